@@ -1,0 +1,1 @@
+"""Observations, covariances, the 4D-Var cost, its minimisation and its error budget."""

@@ -1,0 +1,1 @@
+"""The Hessian equation, impact factors and estimates. Knows no PDE."""

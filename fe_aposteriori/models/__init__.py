@@ -1,0 +1,1 @@
+"""Models: forms and time stepping."""
