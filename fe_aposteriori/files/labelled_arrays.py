@@ -1,0 +1,131 @@
+"""DataFrames, xarray objects and NetCDF files as grids."""
+
+import math
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fe_aposteriori.exceptions import InputError
+from fe_aposteriori.files.cells import Column, Grid, Request, as_text, check_size, split_unit
+
+_CF_ROLES = {
+    ("standard_name", "time"): "time",
+    ("standard_name", "latitude"): "latitude",
+    ("standard_name", "longitude"): "longitude",
+    ("units", "degrees_north"): "latitude",
+    ("units", "degrees_east"): "longitude",
+    ("cf_role", "timeseries_id"): "sensor",
+    ("cf_role", "trajectory_id"): "sensor",
+}
+
+
+def grid_from_frame(frame: pd.DataFrame) -> Grid:
+    """Return a frame's columns and its named or dated index levels.
+
+    Rows go by their labels where those are integers, and else by their positions.
+    """
+    source = "DataFrame"
+    check_size(source, len(frame))
+    index = frame.index
+    headers = [as_text(label) for label in frame.columns]
+    arrays = [frame.iloc[:, place].array for place in range(len(headers))]
+    for level, name in enumerate(index.names):
+        labels = index.get_level_values(level)
+        header = as_text(name) or ("time" if labels.dtype.kind in "mM" else "")
+        if header and header not in headers:
+            headers.append(header)
+            arrays.append(labels.array)
+    numbered = index.dtype.kind in "iu" and index.name is None
+    rows = index.to_numpy() if numbered else np.arange(len(frame))
+
+    def take(request: Request) -> dict[int, Column]:
+        return {
+            place: Column(
+                headers[place],
+                split_unit(headers[place])[1],
+                pd.Series(arrays[place], index=rows),
+                lambda row: f"{source}, row {row}",
+            )
+            for place in request.places
+        }
+
+    return Grid(source, headers, take)
+
+
+def grid_from_netcdf(path: Path, resources: ExitStack) -> Grid:
+    """Open a NetCDF file, which stays open until `resources` closes."""
+    import xarray
+
+    try:
+        dataset = xarray.open_dataset(path, engine="netcdf4", decode_timedelta=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path.name} as NetCDF: {error}") from None
+    return grid_from_xarray(resources.enter_context(dataset), path.name)
+
+
+def grid_from_xarray(data: Any, source: str) -> Grid:
+    """Return a Dataset or DataArray with one row for each element of the measured arrays."""
+    import xarray
+
+    dataset, declared = data, {}
+    if isinstance(data, xarray.DataArray):
+        unnamed = data.name is None or data.name in data.coords
+        dataset = data.to_dataset(name="value" if unnamed else data.name)
+    names = list(dataset.variables)
+    arrays = [dataset.variables[name] for name in names]
+    for role in set(_CF_ROLES.values()):
+        marks = [mark for mark, marked_role in _CF_ROLES.items() if marked_role == role]
+        places = [
+            place
+            for place, array in enumerate(arrays)
+            if any(str(array.attrs.get(attribute)) == value for attribute, value in marks)
+        ]
+        if len(places) == 1:
+            declared[role] = places[0]
+    fields = [place for place, name in enumerate(names) if name in dataset.data_vars]
+    if len(fields) == 1:
+        declared["value"] = fields[0]
+
+    def take(request: Request) -> dict[int, Column]:
+        sizes = {
+            dimension: size
+            for place in (*request.measured, *request.keys)
+            for dimension, size in arrays[place].sizes.items()
+        }
+        explained = {dimension for place in request.keys for dimension in arrays[place].dims}
+        for dimension, size in sizes.items():
+            if size > 1 and dimension not in explained:
+                raise InputError(
+                    f"{source}: the dimension {dimension!r} ({size} entries) has no time, sensor "
+                    f"or position along it. Choose an entry, as in dataset.isel({dimension}=0), "
+                    "or give its coordinate a role with `columns`."
+                )
+        shape = tuple(sizes.values())
+        check_size(source, math.prod(shape))
+
+        def locate(row: int) -> str:
+            indices = zip(sizes, np.unravel_index(row, shape))
+            return f"{source}, element [{', '.join(f'{name}={i}' for name, i in indices)}]"
+
+        return {
+            place: Column(
+                as_text(names[place]),
+                str(arrays[place].attrs.get("units", "")),
+                pd.Series(_without_unwritten(arrays[place].set_dims(sizes).values.ravel())),
+                locate,
+            )
+            for place in request.places
+        }
+
+    headers = [as_text(name) for name in names]
+    return Grid(source, headers, take, declared_roles=declared, naive_times_are_utc=True)
+
+
+def _without_unwritten(values: np.ndarray) -> np.ndarray:
+    """Mask NetCDF's default fill value, which xarray masks only where a file declares it."""
+    if values.dtype.kind != "f":
+        return values
+    return np.where(values == 9.969209968386869e36, np.nan, values)
