@@ -36,6 +36,7 @@ Row = tuple[int, Sequence[Any]]
 
 _HEADER_SEARCH_ROWS = 200
 _MAX_UNIT_ROWS = 3
+_WESTERN_CODE_PAGE = "cp1252"
 # The UTF-32 marks begin with the UTF-16 ones, so they come first.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -131,12 +132,24 @@ def _decode(source: str, content: bytes, encoding: str | None) -> tuple[str, str
                 "Pass the right `encoding`, or save the file as UTF-8."
             ) from None
         # Digits are the same in every code page. The caller warns if a name depends on this.
-        assumed = "cp1252"
-        text = content.decode(assumed, "backslashreplace")
+        assumed = _WESTERN_CODE_PAGE
+        text = "".join(map(_decode_line, content.splitlines(keepends=True)))
     text = text.rstrip("\x00\x1a")  # padding and end-of-file marks from loggers
     if "\x00" in text:
-        raise InputError(f"{source} is not a text table, an xlsx workbook or a NetCDF file.")
+        row = text.count("\n", 0, text.index("\x00")) + 1
+        raise InputError(
+            f"{source}, row {row} holds a NUL byte. The file is damaged, or it is not a text "
+            "table, an xlsx workbook or a NetCDF file."
+        )
     return text, assumed
+
+
+def _decode_line(line: bytes) -> str:
+    """Decode one line, since rows that another program appended may have another encoding."""
+    try:
+        return line.decode("utf-8")
+    except UnicodeDecodeError:
+        return line.decode(_WESTERN_CODE_PAGE, "backslashreplace")
 
 
 def _reader(lines: Iterable[str], delimiter: str) -> Any:

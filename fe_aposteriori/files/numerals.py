@@ -3,8 +3,8 @@
 import math
 import numbers
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
 
@@ -13,20 +13,9 @@ import numpy as np
 from fe_aposteriori.exceptions import InputError
 from fe_aposteriori.files.cells import Column, as_text
 
-_MISSING_TEXTS = {
-    "",
-    "nan",
-    "-nan",
-    "na",
-    "n/a",
-    "#n/a",
-    "null",
-    "none",
-    "nat",
-    "-",
-    "--",
-    "\u2014",
-}
+_MISSING_TEXTS = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--", "—"}
+# A marker that was pasted in says nothing about the decimal mark of the numbers around it.
+_MISSING_TEXTS |= {"-9999", *(f"-9999{mark}{'0' * n}" for mark in ".," for n in range(1, 7))}
 _MISSING_NUMBER = -9999.0
 _OTHER_MARK = {".": ",", ",": "."}
 _ASK = "Pass decimal=',' or decimal='.'."
@@ -53,12 +42,13 @@ class NumberFormat:
     Attributes
     ----------
     mark
-        The decimal mark.
+        The decimal mark. Unless `mark_is_given`, a column that proves the other one keeps that.
     grouping_is_certain
         Whether the other mark is known to group thousands, so that ``1,234`` is no typing slip.
     """
 
     mark: str
+    mark_is_given: bool
     grouping_is_certain: bool
     missing_texts: frozenset[str]
     missing_numbers: tuple[float, ...]
@@ -99,6 +89,10 @@ class NumberFormat:
             return None
 
     def _read_each(self, column: Column, cells: list[Any]) -> list[float]:
+        texts = [cell for cell in cells if isinstance(cell, str)]
+        own = None if self.mark_is_given else _proven_mark([texts], self.missing_texts)
+        if own is not None and own != self.mark:
+            return replace(self, mark=own, grouping_is_certain=False)._read_each(column, cells)
         values = []
         for position, cell in enumerate(cells):
             value = self.value(cell)
@@ -108,7 +102,7 @@ class NumberFormat:
             if value is None and _NUMBER[_OTHER_MARK[self.mark]].fullmatch(text):
                 column.fail(
                     position,
-                    f"does not use the decimal mark {self.mark!r}. Use one mark throughout, and "
+                    f"does not use the decimal mark {self.mark!r}. Use one mark in a column, and "
                     "check `decimal` if you gave it.",
                 )
             if value is None:
@@ -146,10 +140,10 @@ def number_format(
     mark = decimal or _proven_mark(written, texts) or ("," if delimiter == ";" else ".")
     grouped = re.compile(rf"\d[{_OTHER_MARK[mark]}]\d{{3}}[.,]\d")
     certain = decimal is not None or any(grouped.search("\n".join(cells)) for cells in written)
-    return NumberFormat(mark, certain, frozenset(texts), tuple(markers))
+    return NumberFormat(mark, decimal is not None, certain, frozenset(texts), tuple(markers))
 
 
-def _proven_mark(columns: list[list[str]], missing_texts: set[str]) -> str | None:
+def _proven_mark(columns: list[list[str]], missing_texts: Collection[str]) -> str | None:
     for cells in columns:
         for cell in cells:
             if ("." in cell or "," in cell) and cell.casefold() not in missing_texts:

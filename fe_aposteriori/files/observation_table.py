@@ -379,8 +379,13 @@ def _with_described_sensors(
     """Apply the caller's positions and variables, and name nameless sensors by their position."""
     rows = rows.copy()
     variables = {sensor.name: sensor.variable for sensor in sensors if sensor.variable}
-    if variables and layout.values[0].variable is None and "variable" not in layout.roles:
-        rows["variable"] = rows["sensor"].map(variables).fillna("value")
+    if variables and "sensor" in layout.roles:
+        if len(layout.values) > 1:
+            raise InputError(
+                f"sensors[{next(iter(variables))!r}] has one variable, but `variables` gives every "
+                "sensor several. Remove it from `sensors`."
+            )
+        rows["variable"] = rows["sensor"].map(variables).astype(object).fillna(rows["variable"])
     for axis in layout.axes:
         if given := {sensor.name: sensor.position[axis] for sensor in sensors if sensor.position}:
             rows[axis] = rows["sensor"].map(given).astype(float).fillna(rows[axis])

@@ -104,10 +104,7 @@ def read_times(
 
 
 def _is_missing(cell: Any, numbers: NumberFormat) -> bool:
-    if isinstance(cell, datetime):
-        return False
-    text = as_text(cell).casefold()
-    return text in numbers.missing_texts or text in ("-9999", "-9999.0")
+    return not isinstance(cell, datetime) and as_text(cell).casefold() in numbers.missing_texts
 
 
 def _seconds_or_dates(
@@ -150,7 +147,7 @@ def _seconds_or_dates(
         if re.search("date|stamp", column.header.casefold()):
             fail(0, doubt)
         if (values % 1).any():
-            warnings.warn(f"{column.describe(0)} {doubt}", TrustWarning, stacklevel=5)
+            warnings.warn(f"{column.describe(0)} {doubt}", TrustWarning, stacklevel=4)
     return values
 
 
