@@ -1,0 +1,67 @@
+"""Error budgets for PDE-constrained inverse problems, on Firedrake and pyadjoint.
+
+The names in ``__all__`` are the public interface. Each is imported when it is first used, so
+that the command line can answer without loading Firedrake.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "exceptions": ["InputError", "ModelFailure", "NumericalError", "TapeError", "TrustWarning"],
+    "tape.cached_solver": ["CachedSolver"],
+    "tape.trajectory": ["Trajectory"],
+    "estimator.covariance": ["Covariance"],
+    "estimator.estimate": ["ErrorEstimate"],
+    "estimator.impact": ["ImpactFactors", "impact_factors"],
+    "estimator.integral_cost": ["time_integral"],
+    "estimator.qoi": ["Forecast"],
+    "estimator.quasi_newton": ["QuasiNewton"],
+    "estimator.tape_check": ["TapeCheck", "check_tape"],
+    "models.heat": ["Heat"],
+    "models.model": ["Model"],
+    "models.shallow_water": ["ShallowWater"],
+    "models.sphere": ["sphere_mesh"],
+    "files.grid_files": ["read_grid"],
+    "assimilation.analysis": ["Analysis"],
+    "assimilation.budget": ["Budget", "JointBudget"],
+    "assimilation.errors": ["Errors"],
+    "assimilation.fourdvar": ["FourDVar"],
+    "assimilation.noise": ["Noise"],
+    "assimilation.observations": ["Observations"],
+    "assimilation.sensors": ["Sensors"],
+    "studies.consistency": ["Consistency", "consistency"],
+    "studies.bessel_fit": ["ModelErrorFit", "fit_model_error"],
+    "studies.differences": ["one_step_differences"],
+    "studies.discretisation": ["DiscretisationError", "discretisation_error"],
+    "studies.refinement": ["RefinementStudy", "adaptive_study", "uniform_study"],
+    "files.mesh_files": ["read_mesh"],
+    "studies.distributions": ["DistributionRanking", "rank_distributions"],
+    "studies.ensemble": ["EnsembleResult", "run_ensemble"],
+    "studies.leave_out": ["observation_impact"],
+    "studies.placement": ["Placement", "place_sensors"],
+    "studies.posterior": ["Posterior", "posterior"],
+    "studies.second_order": ["SecondOrderEstimate", "second_order_estimate"],
+    "studies.suspects": ["suspect_sensors"],
+    "studies.validation": ["Validation", "validate"],
+    "files.observation_table": ["ObservationTable", "read_observations"],
+    "files.saved": ["SavedResults", "load_results", "save_results"],
+    "files.output": ["Output"],
+}
+_MODULE_OF = {name: module for module, names in _MODULES.items() for name in names}
+_SUBMODULES = {"plots": "report.plots", "williamson": "models.williamson"}
+__all__ = sorted([*_MODULE_OF, *_SUBMODULES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f".{_SUBMODULES[name]}", __name__)
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_MODULE_OF[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

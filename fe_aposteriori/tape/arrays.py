@@ -1,0 +1,189 @@
+"""Fields as flat arrays, which is how every hot loop in the package handles them.
+
+An array holds the degrees of freedom that this rank owns, sub-space after sub-space, in the order
+of PETSc's vectors. A ``Real`` unknown is held by every rank, and counted once in inner products.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from pyop2 import op2
+
+Array = np.ndarray
+Space = Any  # Firedrake has no public base class for its function spaces.
+Field = fd.Function | fd.Cofunction
+Control = fd.Function | list[fd.Function]
+
+
+def _owned(dat: Any) -> Array:
+    """A writable flat view of this rank's values, kept on the dat since hot loops ask so often."""
+    try:
+        return dat._owned_values
+    except AttributeError:
+        if isinstance(dat, op2.DatView):  # One component of a vector: strided, so no flat view.
+            return dat.data.reshape(-1)
+        size = dat.dataset.size if isinstance(dat, op2.Dat) else None
+        dat._owned_values = dat._data[:size].reshape(-1)
+        return dat._owned_values
+
+
+def view(field: Any) -> Array:
+    """The values of a field or a ``Constant``, to be read at once: they may share its memory."""
+    dat = field.dat
+    if type(dat) is op2.MixedDat:
+        return np.concatenate([_owned(part) for part in dat])
+    return _owned(dat)
+
+
+def to_array(field: Any) -> Array:
+    """A copy of the values of a field or a ``Constant``."""
+    return view(field) if type(field.dat) is op2.MixedDat else view(field).copy()
+
+
+def fill(field: Any, values: Array, *, add: bool = False) -> Any:
+    """Write values into a field, or add them to it, unseen by the tape."""
+    start, whole = 0, field.dat
+    for dat in whole if type(whole) is op2.MixedDat else (whole,):
+        target = dat.data if type(dat) is op2.DatView else _owned(dat)
+        if add:
+            target += values[start : start + target.size]
+        else:
+            target[:] = values[start : start + target.size]
+        start += target.size
+        dat.halo_valid = False
+        # Counting the write would build a PETSc vector where there is none to keep up to date.
+        if "_vec" in dat.__dict__:
+            dat.increment_dat_version()
+    return field
+
+
+def function(space: Space, values: Array) -> Any:
+    """A new ``Function``, or a ``Cofunction`` if the space is a dual one."""
+    return fill(fd.Function(space), values)
+
+
+def is_real(space: Space) -> bool:
+    return bool(space.ufl_element().family() == "Real")
+
+
+def parts_of(space: Space) -> list[Space]:
+    """The sub-spaces of a mixed space as spaces of their own, or else the space itself."""
+    return [part.collapse() for part in space] if len(space) > 1 else [space]
+
+
+def local_size(space: Space) -> int:
+    return sum(part.block_size * (1 if is_real(part) else part.dof_dset.size) for part in space)
+
+
+def digest(arrays: Sequence[Array]) -> bytes:
+    """A fingerprint of this rank's share of some values."""
+    hashed = hashlib.sha1(usedforsecurity=False)
+    for values in arrays:
+        hashed.update(np.ascontiguousarray(values).data)
+    return hashed.digest()
+
+
+def global_sum(comm: MPI.Comm, local: Any) -> Any:
+    if comm.size == 1:
+        return local
+    total = np.array(local, dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, total)
+    return total if total.ndim else float(total)
+
+
+class Layout:
+    """Several fields, end to end in one array."""
+
+    def __init__(self, spaces: Sequence[Space], *, as_list: bool = False) -> None:
+        self.spaces = list(spaces)
+        self.as_list = as_list
+        self.comm = self.spaces[0].comm
+        self.offsets = np.cumsum([0] + [local_size(space) for space in self.spaces])
+        self.size = int(self.offsets[-1])
+        parts = [part for space in self.spaces for part in space]
+        repeated = [is_real(part) and self.comm.rank > 0 for part in parts]
+        self._counted = None
+        if any(repeated):
+            self._counted = np.repeat(np.logical_not(repeated), [local_size(p) for p in parts])
+        self.dimension = round(self.sum(np.ones(self.size)))
+
+    @classmethod
+    def of(cls, fields: Any) -> "Layout":
+        """The layout of one field, or of a list of fields."""
+        spaces = [field.function_space() for field in enlist(fields)]
+        return cls(spaces, as_list=isinstance(fields, list | tuple))
+
+    def once(self, values: Array) -> Array:
+        """The values, with zeros for what another rank counts."""
+        return values if self._counted is None else values * self._counted
+
+    def sum(self, values: Array) -> float:
+        return float(global_sum(self.comm, self.once(values).sum()))
+
+    def dot(self, left: Array, right: Array) -> Any:
+        """Inner products of vectors, or of the rows of ``left`` with the columns of ``right``."""
+        return global_sum(self.comm, left @ self.once(right.T).T)
+
+    def split(self, values: Array) -> list[Array]:
+        return np.split(values, self.offsets[1:-1])
+
+    @cached_property
+    def parts(self) -> list[Space]:
+        return [part for space in self.spaces for part in parts_of(space)]
+
+    def split_parts(self, values: Array) -> list[Array]:
+        return np.split(values, np.cumsum([local_size(part) for part in self.parts])[:-1])
+
+    def join(self, fields: Any) -> Array:
+        return np.concatenate([view(field) for field in enlist(fields)])
+
+    def join_pieces(self, pieces: Sequence[Array | None]) -> Array:
+        """One array from one for each field, where None stands for zeros."""
+        pairs = zip(pieces, np.diff(self.offsets))
+        return np.concatenate([np.zeros(size) if piece is None else piece for piece, size in pairs])
+
+    def functions(self, values: Array) -> Any:
+        """New ``Function``s: a list or a single one, as the user gave them."""
+        return self.delist([function(*pair) for pair in zip(self.spaces, self.split(values))])
+
+    def cofunctions(self, values: Array) -> Any:
+        duals = [space.dual() for space in self.spaces]
+        return self.delist([function(*pair) for pair in zip(duals, self.split(values))])
+
+    def delist(self, items: list[Any]) -> Any:
+        return items if self.as_list else items[0]
+
+
+def enlist(items: Any) -> list[Any]:
+    return list(items) if isinstance(items, list | tuple) else [items]
+
+
+class Rows:
+    """A matrix that grows by a row at a time."""
+
+    def __init__(self, width: int) -> None:
+        self._store = np.empty((8, width))
+        self._count = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def array(self) -> Array:
+        return self._store[: self._count]
+
+    def append(self, row: Array) -> None:
+        if self._count == len(self._store):
+            larger = np.empty((2 * self._count, self._store.shape[1]))
+            larger[: self._count] = self._store
+            self._store = larger
+        self._store[self._count] = row
+        self._count += 1
+
+    def pop(self) -> None:
+        self._count -= 1

@@ -1,0 +1,68 @@
+"""Linear forms that are assembled thousands of times."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import ufl
+from firedrake.assemble import get_assembler
+from pyadjoint import no_annotations
+from pyop2 import op2
+from pyop2.global_kernel import compile_global_kernel
+
+from .arrays import Array, global_sum, to_array
+
+
+class CompiledForm:
+    """Calls a linear form's kernels directly, on the memory of its coefficients.
+
+    PyOP2 looks the kernel up and gathers its arguments at every call, which on a small mesh takes
+    many times longer than the kernel.
+    """
+
+    @no_annotations
+    def __init__(
+        self, form: ufl.Form, compiler_parameters: Mapping[str, Any] | None = None
+    ) -> None:
+        self._result = fd.Cofunction(form.arguments()[0].function_space().dual())
+        self._comm = self._result.comm
+        assembler = get_assembler(form, form_compiler_parameters=compiler_parameters)
+        self._loops = assembler.parloops(self._result)  # They keep the arguments' memory alive.
+        self._calls = [
+            (
+                compile_global_kernel(loop.global_kernel, loop.comm),
+                (0, loop.iterset.size, *loop.arglist),
+            )
+            for loop in self._loops
+        ]
+        self._sums = [
+            (partial, total.data)
+            for loop in self._loops
+            for partial, total in loop.reduced_globals.items()
+        ]
+        read = {
+            id(dat): dat
+            for loop in self._loops
+            for argument, access in zip(loop.arguments, loop.accesses)
+            if access == op2.READ
+            and isinstance(argument.data, op2.Dat | op2.MixedDat | op2.DatView)
+            for dat in argument.data
+        }
+        self._inputs = list(read.values()) if self._comm.size > 1 else []
+        self._outputs = list(self._result.dat)
+
+    def __call__(self) -> Array:
+        for dat in self._inputs:
+            dat.global_to_local_begin(op2.READ)
+            dat.global_to_local_end(op2.READ)
+        for dat in (*self._outputs, *(partial for partial, _ in self._sums)):
+            dat._data[...] = 0.0
+        for kernel, arguments in self._calls:
+            kernel(*arguments)
+        for partial, total in self._sums:
+            total._data += global_sum(self._comm, partial._data)
+        if self._comm.size > 1:
+            for dat in self._outputs:
+                dat.local_to_global_begin(op2.INC)
+                dat.local_to_global_end(op2.INC)
+        return to_array(self._result)

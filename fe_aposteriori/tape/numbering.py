@@ -1,0 +1,74 @@
+"""An order of a space's unknowns that does not depend on how the mesh is shared among ranks."""
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from pyadjoint import stop_annotating
+
+from .arrays import Array, Space, global_sum, is_real, parts_of, to_array, view
+
+
+def is_nodal(space: Space) -> bool:
+    """Whether the unknowns are values of the field, not fluxes or circulations."""
+    return bool(space.ufl_element().mapping() == "identity")
+
+
+def _generic_function(mesh: fd.MeshGeometry) -> fd.Function:
+    """A smooth function with no symmetry, so that no two nodes share a value."""
+    dimension = mesh.geometric_dimension
+    points = view(mesh.coordinates).reshape(-1, dimension)
+    low = mesh.comm.allreduce(points.min(initial=np.inf), MPI.MIN)
+    high = mesh.comm.allreduce(points.max(initial=-np.inf), MPI.MAX)
+    x = fd.SpatialCoordinate(mesh)
+    scaled = [(x[i] - fd.Constant(low)) / fd.Constant(high - low) for i in range(dimension)]
+    slopes = (np.pi / 100, np.e / 5, np.sqrt(2.0))[:dimension]
+    return 1 + sum(slope * (s + np.euler_gamma * s**2) for slope, s in zip(slopes, scaled))
+
+
+def _number(space: Space) -> tuple[Array, Array]:
+    if is_real(space):
+        return np.arange(space.block_size), np.ones(space.block_size)
+    generic = _generic_function(space.mesh())
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    degree = int(np.max(space.ufl_element().embedded_superdegree))
+    dx = fd.dx(degree=2 * degree + 2)
+    weighted, plain = (
+        to_array(fd.assemble(weight * fd.inner(u, v) * dx, diagonal=True))
+        for weight in (generic, 1)
+    )
+    block, comm = space.block_size, space.comm
+    keys = comm.allgather((weighted / plain)[::block])
+    places = np.argsort(np.argsort(np.concatenate(keys)))
+    start = sum(len(each) for each in keys[: comm.rank])
+    mine = places[start : start + len(keys[comm.rank])]
+    index = (block * mine[:, None] + np.arange(block)).ravel()
+    if is_nodal(space):
+        return index, np.ones(len(index))
+    # The orientation of a flux depends on the partition too.
+    field = fd.as_vector([generic ** (i + 3) * (i + 1) for i in range(space.value_size)])
+    return index, np.sign(to_array(fd.assemble(fd.inner(field, v) * dx)))
+
+
+class Numbering:
+    """Moves values between a field's flat array and one array that is the same on every rank.
+
+    It makes random fields and whole-field observations the same on any number of ranks.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self.comm, self.dimension = space.comm, space.dim()
+        starts = np.cumsum([0] + [part.dim() for part in space])
+        with stop_annotating():
+            parts = [_number(part) for part in parts_of(space)]
+        self.index = np.concatenate([start + index for start, (index, _) in zip(starts, parts)])
+        self.sign = np.concatenate([sign for _, sign in parts])
+        counted = [not is_real(part) or self.comm.rank == 0 for part in space]
+        self.counted = np.repeat(counted, [len(index) for index, _ in parts])
+
+    def scatter(self, everywhere: Array) -> Array:
+        return self.sign * everywhere[..., self.index]
+
+    def gather(self, local: Array) -> Array:
+        everywhere = np.zeros((*local.shape[:-1], self.dimension))
+        everywhere[..., self.index] = self.sign * self.counted * local
+        return global_sum(self.comm, everywhere)

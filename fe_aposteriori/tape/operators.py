@@ -1,0 +1,209 @@
+"""Assembled matrices and linear solvers that act on flat arrays."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import petsctools
+import ufl
+from firedrake.petsc import DEFAULT_KSP_PARAMETERS, PETSc
+from firedrake.solving_utils import set_defaults
+from firedrake.ufl_expr import adjoint
+from pyadjoint import stop_annotating
+
+from .arrays import Array, Space, fill, global_sum, is_real, to_array
+
+Parameters = Mapping[str, Any]
+BYTES_PER_NONZERO = 12
+
+
+def fast_direct_parameters(comm: Any, *, symmetric: bool) -> dict[str, Any]:
+    """The quickest back-substitutions for a matrix that needs no pivoting."""
+    parameters = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+    if comm.size > 1:
+        return parameters | {"pc_factor_mat_solver_type": "mumps"}
+    return parameters | {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+
+
+def linear_parameters(parameters: Parameters | None) -> dict[str, Any]:
+    """What concerns linear solves among a solver's parameters."""
+    flat = petsctools.flatten_parameters(dict(parameters or {}))
+    return {key: value for key, value in flat.items() if not key.startswith(("snes", "npc"))}
+
+
+def direct_parameters(parameters: Parameters | None, form: ufl.Form) -> dict[str, Any] | None:
+    """The parameters with Firedrake's defaults, if they ask for a plain factorisation."""
+    arguments = form.arguments()
+    if any(is_real(part) for part in arguments[0].function_space()):
+        return None
+    full = set_defaults(
+        linear_parameters(parameters), arguments, ksp_defaults=dict(DEFAULT_KSP_PARAMETERS)
+    )
+    direct = (
+        full.get("ksp_type") in ("preonly", "none")
+        and full.get("pc_type") in ("lu", "cholesky")
+        and full.get("mat_type", "aij") == "aij"
+        and "pmat_type" not in full
+    )
+    return {key: value for key, value in full.items() if key != "mat_type"} if direct else None
+
+
+def _assemble_matrix(form: ufl.Form, bcs: Sequence[Any], compiler_parameters: Any) -> PETSc.Mat:
+    with stop_annotating():
+        matrix = fd.assemble(
+            form, bcs=bcs, mat_type="aij", form_compiler_parameters=compiler_parameters
+        )
+    return matrix.petscmat
+
+
+class Matrix:
+    """An assembled bilinear form."""
+
+    def __init__(self, form: ufl.Form, compiler_parameters: Parameters | None = None) -> None:
+        self._matrix = _assemble_matrix(form, (), compiler_parameters)
+        self._right, self._left = self._matrix.createVecs()
+        self.nbytes = BYTES_PER_NONZERO * self._matrix.getInfo()["nz_used"]
+
+    def apply(self, values: Array, transpose: bool = False) -> Array:
+        source, result = (self._left, self._right) if transpose else (self._right, self._left)
+        source.array_w[:] = values
+        (self._matrix.multTranspose if transpose else self._matrix.mult)(source, result)
+        return result.array_r.copy()
+
+    def diagonal(self) -> Array:
+        return self._matrix.getDiagonal().array_r.copy()
+
+
+def interpolation_matrix(source: Space, target: Space) -> Matrix:
+    return Matrix(fd.interpolate(fd.TrialFunction(source), target))
+
+
+class Factorisation:
+    """The factors of a bilinear form, at the values that its coefficients have now."""
+
+    def __init__(
+        self,
+        form: ufl.Form,
+        parameters: Parameters,
+        bcs: Sequence[Any] = (),
+        options_prefix: str | None = None,
+        compiler_parameters: Parameters | None = None,
+    ) -> None:
+        matrix = _assemble_matrix(form, bcs, compiler_parameters)
+        self._solution, self._rhs = matrix.createVecs()
+        self._ksp = PETSc.KSP().create(comm=matrix.comm)
+        self._ksp.setOperators(matrix)
+        options = petsctools.OptionsManager(dict(parameters), options_prefix)
+        options.set_from_options(self._ksp)
+        with options.inserted_options():
+            self._ksp.setUp()
+        local = PETSc.Mat.InfoType.LOCAL
+        entries = sum(
+            each.getInfo(local)["nz_used"] for each in (matrix, self._ksp.pc.getFactorMatrix())
+        )
+        comm = form.arguments()[0].function_space().comm
+        self.nbytes = BYTES_PER_NONZERO * global_sum(comm, entries)
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        self._rhs.array_w[:] = rhs
+        (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._rhs, self._solution)
+        if self._ksp.getConvergedReason() < 0:
+            raise fd.ConvergenceError("The factorisation failed: the matrix is singular or NaN.")
+        return self._solution.array_r.copy()
+
+
+class GeneralSolver:
+    """Any solver that Firedrake can configure, set up again only after ``refresh``."""
+
+    def __init__(
+        self,
+        form: ufl.Form,
+        parameters: Parameters | None,
+        bcs: Sequence[Any] = (),
+        preconditioner_form: ufl.Form | None = None,
+        compiler_parameters: Parameters | None = None,
+        keywords: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._forms = (form, preconditioner_form)
+        self._bcs = bcs
+        self._compiler_parameters = compiler_parameters
+        self._keywords = dict(keywords or {}, solver_parameters=linear_parameters(parameters))
+        space = form.arguments()[0].function_space()
+        self._solution, self._rhs = fd.Function(space), fd.Cofunction(space.dual())
+        self._solvers: dict[bool, fd.LinearVariationalSolver] = {}
+
+    def _build(self, transpose: bool) -> fd.LinearVariationalSolver:
+        form, preconditioner = self._forms
+        keywords = dict(self._keywords)
+        if transpose:
+            form, preconditioner = adjoint(form), preconditioner and adjoint(preconditioner)
+            nullspace = keywords.get("nullspace")
+            keywords["nullspace"] = keywords.get("transpose_nullspace") or nullspace
+            keywords["transpose_nullspace"] = nullspace
+        problem = fd.LinearVariationalProblem(
+            form,
+            self._rhs,
+            self._solution,
+            bcs=self._bcs,
+            aP=preconditioner,
+            form_compiler_parameters=self._compiler_parameters,
+            constant_jacobian=True,
+        )
+        return fd.LinearVariationalSolver(problem, **keywords)
+
+    def refresh(self) -> None:
+        for solver in self._solvers.values():
+            solver.invalidate_jacobian()
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        with stop_annotating():
+            if transpose not in self._solvers:
+                self._solvers[transpose] = self._build(transpose)
+            fill(self._rhs, rhs)
+            self._solution.dat.zero()
+            self._solvers[transpose].solve()
+        return to_array(self._solution)
+
+
+LinearSolver = Factorisation | GeneralSolver
+
+
+def positive_definite_solver(form: ufl.Form, parameters: Parameters | None = None) -> LinearSolver:
+    if parameters is None:
+        comm = form.arguments()[0].function_space().comm
+        parameters = fast_direct_parameters(comm, symmetric=True)
+    direct = direct_parameters(parameters, form)
+    return Factorisation(form, direct) if direct else GeneralSolver(form, parameters)
+
+
+class Mass:
+    """The L² inner product of one space that is not mixed."""
+
+    # Above this size a factorisation can take more memory and time than the solves that it saves.
+    LARGEST_FACTORISED = 100_000
+    ITERATIVE = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14}
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self.form = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
+
+    @cached_property
+    def _volume(self) -> float:
+        with stop_annotating():
+            return fd.assemble(1 * fd.dx(self.space.mesh()))
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return Matrix(self.form)
+
+    @cached_property
+    def _solver(self) -> LinearSolver:
+        large = self.space.dim() > self.LARGEST_FACTORISED
+        return positive_definite_solver(self.form, self.ITERATIVE if large else None)
+
+    def apply(self, values: Array) -> Array:
+        return values * self._volume if is_real(self.space) else self.matrix.apply(values)
+
+    def solve(self, values: Array) -> Array:
+        return values / self._volume if is_real(self.space) else self._solver.solve(values)
