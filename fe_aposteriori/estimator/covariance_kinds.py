@@ -1,0 +1,190 @@
+"""The arithmetic of each kind of covariance, on flat arrays."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.adjoint import AutoregressiveCovariance
+from firedrake.adjoint.covariance_operator import diffusion_form, kappa_m, lambda_m
+from pyadjoint import no_annotations
+
+from ..exceptions import InputError
+from ..tape.arrays import Array, Layout, Rows, Space, function, is_real, local_size, to_array
+from ..tape.cells import cell_volumes
+from ..tape.numbering import Numbering, is_nodal
+from ..tape.operators import Mass, Matrix, Parameters, positive_definite_solver
+
+Operator = Callable[[Array], Array]
+Draw = Callable[[np.random.Generator], Array]
+
+
+@dataclass(frozen=True)
+class CovarianceOperator:
+    kind: str
+    action: Operator
+    inverse: Operator | None = None
+    draw: Draw | None = None
+    depends_on_mesh: bool = False
+
+    def solve(self, values: Array) -> Array:
+        if self.inverse is None:
+            raise InputError(f"A {self.kind} covariance has no inverse, and one is needed here.")
+        return self.inverse(values)
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        if self.draw is None:
+            raise InputError(f"A {self.kind} covariance cannot draw samples.")
+        return self.draw(rng)
+
+
+def side_by_side(parts: Sequence[CovarianceOperator], sizes: Any) -> CovarianceOperator:
+    """The covariance of independent fields that lie end to end in one array."""
+    if len(parts) == 1:
+        return parts[0]
+    ends = np.cumsum(sizes)[:-1]
+    return CovarianceOperator(
+        " + ".join(dict.fromkeys(part.kind for part in parts)),
+        lambda x: np.concatenate([p.action(v) for p, v in zip(parts, np.split(x, ends))]),
+        lambda x: np.concatenate([p.solve(v) for p, v in zip(parts, np.split(x, ends))]),
+        lambda rng: np.concatenate([part.sample(rng) for part in parts]),
+        any(part.depends_on_mesh for part in parts),
+    )
+
+
+def _positive(value: Any, name: str) -> float:
+    if not isinstance(value, Real | fd.Constant) or not 0 < float(value) < np.inf:
+        raise InputError(f"The {name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def _standard_normal(space: Space) -> Draw:
+    numbering = cache(lambda: Numbering(space))
+    return lambda rng: numbering().scatter(rng.standard_normal(space.dim()))
+
+
+def diagonal(space: Space, std: Any) -> CovarianceOperator:
+    if isinstance(std, fd.Function):
+        stds = to_array(std)
+        same_space = std.function_space().dim() == space.dim() and len(stds) == local_size(space)
+        if space.comm.allreduce(not (same_space and np.all((stds > 0) & np.isfinite(stds)))):
+            raise InputError(
+                "The standard deviation must be a positive Function in the same space."
+            )
+    else:
+        stds = np.full(local_size(space), _positive(std, "standard deviation"))
+        if not is_nodal(space):
+            volume = space.comm.allreduce(cell_volumes(space.mesh()).sum())
+            share = volume * space.mesh().topological_dimension / space.dim()
+            stds *= np.sqrt(share / Mass(space).matrix.diagonal())
+    noise = _standard_normal(space)
+    return CovarianceOperator(
+        "diagonal",
+        lambda x: stds**2 * x,
+        lambda x: x / stds**2,
+        lambda rng: stds * noise(rng),
+        depends_on_mesh=not is_real(space),
+    )
+
+
+def _square_root_times(operator: Operator, vector: Array, layout: Layout) -> Array:
+    """√A v by Lanczos, for a well-conditioned A."""
+    length = np.sqrt(layout.dot(vector, vector))
+    basis, images = Rows(layout.size), Rows(layout.size)
+    for _ in range(60):
+        if (norm := np.sqrt(layout.dot(vector, vector))) < 1e-12 * min(length, 1.0):
+            break
+        basis.append(vector / norm)
+        images.append(vector := operator(basis.array[-1]))
+        for _ in range(2):
+            vector = vector - layout.dot(basis.array, vector) @ basis.array
+    values, vectors = np.linalg.eigh(layout.dot(basis.array, images.array.T))
+    return length * (vectors @ (np.sqrt(values) * vectors[0])) @ basis.array
+
+
+def _white_noise(mass: Mass) -> Draw:
+    """Draws fields with covariance M⁻¹."""
+    noise = _standard_normal(mass.space)
+
+    def draw(rng: np.random.Generator) -> Array:
+        if is_real(mass.space):
+            return noise(rng) * np.sqrt(mass.solve(np.ones(1)))
+        scale = np.sqrt(mass.matrix.diagonal())
+        balanced = lambda x: mass.apply(x / scale) / scale
+        return mass.solve(scale * _square_root_times(balanced, noise(rng), Layout([mass.space])))
+
+    return draw
+
+
+def white(space: Space, std: Any) -> CovarianceOperator:
+    std, mass = _positive(std, "standard deviation"), Mass(space)
+    noise = _white_noise(mass)
+    return CovarianceOperator(
+        "white",
+        lambda x: std**2 * mass.solve(x),
+        lambda x: mass.apply(x) / std**2,
+        lambda rng: std * noise(rng),
+    )
+
+
+@no_annotations
+def _diffusion(space: Space, kappa: float) -> Any:
+    u, v, forms = fd.TrialFunction(space), fd.TestFunction(space), AutoregressiveCovariance
+    mesh, element = space.mesh(), space.ufl_element()
+    if element.sobolev_space <= fd.H1:
+        return diffusion_form(u, v, fd.Constant(kappa), forms.DiffusionForm.CG)
+    if element.embedded_superdegree == 0:
+        raise InputError("A correlated covariance needs elements of degree 1 or more.")
+    size = None
+    if mesh.coordinates.ufl_element().embedded_superdegree > 1:
+        # UFL has no CellSize on curved cells.
+        widths = 3 * cell_volumes(mesh) ** (1 / mesh.topological_dimension)
+        size = function(fd.FunctionSpace(mesh, "DG", 0), widths)
+    form = diffusion_form(u, v, fd.Constant(kappa), forms.DiffusionForm.IP, cell_size=size)
+    degree = {"quadrature_degree": 2 * element.embedded_superdegree + 2}
+    return type(form)([integral.reconstruct(metadata=degree) for integral in form.integrals()])
+
+
+def autoregressive(
+    space: Space, std: Any, length: Any, smoothness: int, parameters: Parameters | None
+) -> CovarianceOperator:
+    """w² (K⁻¹ M)ᵐ M⁻¹, where K = M + κ × stiffness."""
+    if is_real(space):
+        return diagonal(space, std)
+    std, length = _positive(std, "standard deviation"), _positive(length, "correlation length")
+    dimension = space.mesh().topological_dimension
+    if smoothness % 2 or smoothness < (2 if dimension == 1 else 4):
+        raise InputError("smoothness must be even: at least 2 on an interval, and 4 otherwise.")
+    variance = std**2 * lambda_m(length, smoothness, dimension)
+    form = _diffusion(space, kappa_m(length, smoothness, dimension))
+    mass, solver = Mass(space), positive_definite_solver(form, parameters)
+    stiffness, noise = Matrix(form), _white_noise(mass)
+
+    def smooth(values: Array, times: int) -> Array:
+        for _ in range(times):
+            values = solver.solve(mass.apply(values))
+        return values
+
+    def inverse(values: Array) -> Array:
+        for _ in range(smoothness - 1):
+            values = mass.solve(stiffness.apply(values))
+        return stiffness.apply(values) / variance
+
+    return CovarianceOperator(
+        "correlated",
+        lambda x: variance * smooth(solver.solve(x), smoothness - 1),
+        inverse,
+        lambda rng: np.sqrt(variance) * smooth(noise(rng), smoothness // 2),
+    )
+
+
+def from_samples(layout: Layout, samples: Array) -> CovarianceOperator:
+    factor = (samples - samples.mean(axis=0)) / np.sqrt(len(samples) - 1)
+    return CovarianceOperator(
+        "sample",
+        lambda x: layout.dot(factor, x) @ factor,
+        draw=lambda rng: rng.standard_normal(len(factor)) @ factor,
+    )

@@ -1,0 +1,84 @@
+"""An estimate of the QoI's error, and where in space and time it comes from."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError
+from ..tape.arrays import Array, Layout
+from ..tape.cells import density, sum_over_cells
+
+TERMS = ("forward", "adjoint", "optimality")
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One term's contribution in one step, as a product at each node."""
+
+    term: str
+    step: int
+    layout: Layout
+    products: Array
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """ΔE = E(computed) − E(ideal), to first order in the errors.
+
+    Attributes
+    ----------
+    total
+        The sum of the next three.
+    forward, adjoint, optimality
+        What the errors contribute through each of the three optimality equations.
+    by_step
+        The same four numbers for each k. An error in the initial state counts in step 0.
+    """
+
+    total: float
+    forward: float
+    adjoint: float
+    optimality: float
+    by_step: pd.DataFrame = field(repr=False, compare=False)
+    _pieces: list[Piece] = field(repr=False, compare=False)
+    _mesh: Any = field(repr=False, compare=False)
+
+    def __str__(self) -> str:
+        return "\n".join(f"{name:<11}{getattr(self, name):>+13.5e}" for name in (*TERMS, "total"))
+
+    def _repr_html_(self) -> str:
+        return self.by_step.sum().to_frame("error of the QoI").to_html()
+
+    def field(self, term: str = "total", step: int | None = None) -> fd.Function:
+        """A term's density in space, constant on each cell: its integral is the contribution.
+
+        Each node's share is split equally among the cells around it, and that of a ``Real``
+        control evenly over the domain. ``step`` picks one step; by default all are summed.
+        """
+        if term not in (*TERMS, "total"):
+            raise InputError(f"The term must be 'total' or one of {TERMS}, not {term!r}.")
+        if step is not None and step not in self.by_step.index:
+            raise InputError(f"The step must be from 0 to {len(self.by_step) - 1}, not {step}.")
+        sums: dict[Layout, Array] = {}
+        for piece in self._pieces:
+            if term in (piece.term, "total") and step in (piece.step, None):
+                sums[piece.layout] = sums.get(piece.layout, 0.0) + piece.products
+        per_cell = np.zeros(self._mesh.cell_set.size)
+        for layout, products in sums.items():
+            for space, values in zip(layout.spaces, layout.split(products)):
+                per_cell += sum_over_cells(space, values, self._mesh)
+        return density(self._mesh, per_cell, f"{term} contribution")
+
+
+def add_up(pieces: list[Piece], states: int, mesh: Any) -> ErrorEstimate:
+    sums = np.zeros((states, len(TERMS)))
+    for piece in pieces:
+        sums[piece.step, TERMS.index(piece.term)] += piece.layout.sum(piece.products)
+    by_step = pd.DataFrame(sums, columns=list(TERMS)).rename_axis("step")
+    by_step["total"] = sums.sum(axis=1)
+    forward, adjoint, optimality = map(float, sums.sum(axis=0))
+    total = forward + adjoint + optimality
+    return ErrorEstimate(total, forward, adjoint, optimality, by_step, pieces, mesh)

@@ -1,0 +1,125 @@
+"""The Hessian equation ∇²j ζ = ∇E, by preconditioned conjugate gradients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..exceptions import NumericalError
+from ..progress import Report
+from ..tape.arrays import Array, Layout, Rows
+from ..tape.checks import require_finite
+from .covariance_kinds import Operator
+
+BYTES_OF_DIRECTIONS = 1e9
+
+
+class IndefiniteHessian(NumericalError):
+    """CG met a direction in which the cost does not curve upward."""
+
+    def __init__(self, curvature: float, iterate: Array) -> None:
+        super().__init__(
+            f"The Hessian is not positive definite: one direction has curvature {curvature:.3g}. "
+            "This point is no strict minimum of the cost. Optimise further, or add a prior or "
+            "regularisation that covers every control."
+        )
+        self.iterate = iterate
+
+
+@dataclass(frozen=True)
+class Solution:
+    values: Array
+    iterations: int
+    residual: float
+
+
+class ConjugateGradients:
+    """Solves with one Hessian for any number of right-hand sides.
+
+    A Hessian action costs far more than any arithmetic here. So every search direction is kept, up
+    to a limit: new ones are made conjugate to all, and later solves start from their span.
+    """
+
+    def __init__(self, hessian: Operator, layout: Layout, preconditioner: Operator) -> None:
+        self.hessian, self.layout, self.preconditioner = hessian, layout, preconditioner
+        # Scaled so that direction · image = 1.
+        self.directions, self.images = Rows(layout.size), Rows(layout.size)
+        self._capacity = max(2, int(BYTES_OF_DIRECTIONS / (16 * layout.dimension)))
+
+    def norm(self, residual: Array) -> float:
+        return self._preconditioned(residual)[1]
+
+    def _preconditioned(self, residual: Array) -> tuple[Array, float]:
+        result = self.preconditioner(residual)
+        square = self.layout.dot(residual, result)
+        if not square >= 0:
+            raise NumericalError("The preconditioner is not positive definite.")
+        return result, float(np.sqrt(square))
+
+    def learnt(self) -> Operator:
+        """The preconditioner, made exact on the directions so far by a BFGS update."""
+        directions, images = self.directions.array.copy(), self.images.array.copy()
+        dot, base = self.layout.dot, self.preconditioner
+
+        def apply(dual: Array) -> Array:
+            inside = dot(directions, dual)
+            outside = base(dual - inside @ images)
+            return outside + (inside - dot(images, outside)) @ directions
+
+        return apply
+
+    def _add_direction(self, direction: Array, iterate: Array) -> None:
+        for _ in range(2):
+            direction = direction - self.layout.dot(self.images.array, direction) @ (
+                self.directions.array
+            )
+        # Stock blocks solve to absolute tolerances, which a tiny direction would slip under.
+        direction /= np.sqrt(self.layout.dot(direction, direction) / self.layout.dimension)
+        image = self.hessian(direction)
+        require_finite(image, self.layout.comm, "a Hessian action")
+        curvature = self.layout.dot(direction, image)
+        if curvature <= 1e-14 * self.layout.dot(np.abs(direction), np.abs(image)):
+            raise IndefiniteHessian(curvature, iterate)
+        if len(self.directions) == self._capacity:
+            self.directions.pop()
+            self.images.pop()
+        self.directions.append(direction / np.sqrt(curvature))
+        self.images.append(image / np.sqrt(curvature))
+
+    def iterate(
+        self, rhs: Array, rtol: float, max_iterations: int, report: Report | None = None
+    ) -> Solution:
+        """The best solution within the limit, converged or not."""
+        solution, residual = np.zeros_like(rhs), rhs
+        if not (initial := self.norm(rhs)):
+            return Solution(solution, 0, 0.0)
+        iterations = 0
+        while True:
+            steps = self.layout.dot(self.directions.array, residual)
+            solution = solution + steps @ self.directions.array
+            residual = residual - steps @ self.images.array
+            direction, norm = self._preconditioned(residual)
+            relative = norm / initial
+            if report:
+                status = f"{iterations} iterations, residual {relative:.1e}"
+                report(fraction_converged(relative, rtol), status)
+            exhausted = len(self.directions) >= self.layout.dimension
+            if relative <= rtol or iterations == max_iterations or exhausted:
+                return Solution(solution, iterations, relative)
+            self._add_direction(direction, solution)
+            iterations += 1
+
+    def solve(
+        self, rhs: Array, rtol: float, max_iterations: int, report: Report | None = None
+    ) -> Solution:
+        solution = self.iterate(rhs, rtol, max_iterations, report)
+        if solution.residual > rtol:
+            raise NumericalError(
+                f"The Hessian equation did not converge: after {solution.iterations} iterations "
+                f"the residual is {solution.residual:.2e}, and rtol is {rtol:.0e}. Raise "
+                "max_iterations or rtol, or pass the prior covariance as the preconditioner."
+            )
+        return solution
+
+
+def fraction_converged(relative: float, rtol: float) -> float:
+    return float(np.clip(np.log(max(relative, 1e-300)) / np.log(min(rtol, 0.5)), 0, 1))

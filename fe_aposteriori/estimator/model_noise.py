@@ -1,0 +1,81 @@
+"""Random model errors, correlated in space and in time."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from pyadjoint import stop_annotating
+
+from ..exceptions import InputError
+from ..tape.arrays import Array, Layout, function
+from ..tape.checks import checked_values
+from .covariance import operator_of, require_covariance, require_covariance_matrix
+
+
+def _correlation_matrix(correlation: Any, times: Array) -> Array:
+    lags = np.abs(times[:, None] - times)
+    if correlation is None:
+        return np.eye(len(times))
+    if isinstance(correlation, Real):
+        if not float(correlation) > 0:
+            raise InputError(f"A correlation time must be positive, not {correlation}.")
+        return np.exp(-lags / float(correlation))
+    matrix = np.asarray(correlation(lags) if callable(correlation) else correlation, dtype=float)
+    if matrix.shape != lags.shape:
+        raise InputError(
+            f"The correlation in time must be {len(times)} × {len(times)}, one row for each step, "
+            f"not of shape {matrix.shape}."
+        )
+    require_covariance_matrix(matrix, "The correlation in time")
+    return matrix
+
+
+class ModelNoise:
+    """The covariance Q_kl of the errors of steps k and l, on arrays with a row for each step."""
+
+    def __init__(self, covariance: Any, correlation: Any, layout: Layout, times: Array) -> None:
+        self.layout, self.steps = layout, len(times)
+        self._blocks: Callable[..., Any] | None = None
+        if callable(covariance):
+            if correlation is not None:
+                raise InputError("A function Q(k, l, v) has its own correlation in time.")
+            self._blocks = covariance
+            self._check_blocks()
+        else:
+            self._space = operator_of(covariance, layout, "The model error's covariance")
+            self._time = _correlation_matrix(correlation, times)
+
+    def _check_blocks(self) -> None:
+        rows = lambda flat: flat.reshape(self.steps, -1)
+        require_covariance(
+            lambda flat: self.apply(rows(flat)).ravel(),
+            self.steps * self.layout.size,
+            lambda left, right: self.layout.sum((rows(left) * rows(right)).sum(axis=0)),
+            "The model error's covariance",
+            directions=4,
+        )
+
+    def apply(self, duals: Array) -> Array:
+        if self._blocks is None:
+            return self._time @ np.array([self._space.action(row) for row in duals])
+        (space,) = self.layout.spaces
+        result = np.zeros_like(duals)
+        with stop_annotating():
+            for l, row in enumerate(duals):
+                dual = function(space.dual(), row)
+                for k in range(self.steps):
+                    if (field := self._blocks(k, l, dual)) is not None:
+                        result[k] += checked_values(field, space, f"Q({k}, {l}, v)")
+        return result
+
+    def by_step(self, left: Array, image: Array) -> Array:
+        """Each step's share of left · image, where image is the result of ``apply``."""
+        return self.layout.dot(np.ones(self.layout.size), (left * image).T)
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        if self._blocks is not None:
+            raise InputError("Samples need a Covariance and a correlation, not a function Q.")
+        values, vectors = np.linalg.eigh(self._time)
+        root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+        return root @ np.array([self._space.sample(rng) for _ in range(self.steps)])

@@ -1,0 +1,130 @@
+"""The L-BFGS approximation of an inverse Hessian, and the other preconditioners."""
+
+from collections import deque
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from firedrake.adjoint.covariance_operator import CovarianceOperatorBase
+from pyadjoint import ReducedFunctional, no_annotations
+
+from ..exceptions import InputError
+from ..tape.arrays import Array, Layout, enlist
+from ..tape.blocks import value_of
+from ..tape.checks import checked_control
+from ..tape.operators import Mass
+from ..tape.sweeps import derivative_of
+from .covariance import Covariance, operator_of
+from .covariance_kinds import Operator
+
+
+def l2_riesz_map(layout: Layout) -> Operator:
+    """From derivatives to L² gradients, which keeps iteration counts independent of the mesh."""
+    masses = [Mass(part) for part in layout.parts]
+    return lambda x: np.concatenate([m.solve(v) for m, v in zip(masses, layout.split_parts(x))])
+
+
+def as_preconditioner(given: Any, layout: Layout) -> Operator:
+    """An approximate inverse Hessian on flat arrays, from any form that users may give."""
+    if given is None:
+        return l2_riesz_map(layout)
+    if isinstance(given, Preconditioning):
+        return given._preconditioner(layout)
+    if all(isinstance(each, Covariance | CovarianceOperatorBase) for each in enlist(given)):
+        return operator_of(given, layout, "The preconditioner").action
+    if not callable(given):
+        raise InputError(
+            "The preconditioner must be a Covariance, a QuasiNewton, a Posterior, or a function "
+            f"from Cofunctions to Functions, not a {type(given).__name__}."
+        )
+
+    @no_annotations
+    def apply(values: Array) -> Array:
+        result = given(layout.cofunctions(values))
+        return checked_control(result, layout, "The preconditioner's result")
+
+    return apply
+
+
+class Preconditioning:
+    """A result of this package that can stand in for an inverse Hessian."""
+
+    def _preconditioner(self, layout: Layout) -> Operator:
+        raise NotImplementedError
+
+
+class InverseHessian(Preconditioning):
+    """The BFGS updates of a base operator by the latest pairs of a step s and its effect y."""
+
+    def __init__(self, layout: Layout, base: Operator, memory: int) -> None:
+        self.layout, self.base = layout, base
+        self.pairs: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
+        self.scale = 1.0
+
+    def update(self, step: Array, change: Array) -> None:
+        """Add a pair, unless it shows no positive curvature."""
+        curvature = self.layout.dot(step, change)
+        if curvature > 1e-12 * self.layout.dot(np.abs(step), np.abs(change)):
+            self.pairs.append((step, change, curvature))
+            self.scale = curvature / self.layout.dot(change, self.base(change))
+
+    def __call__(self, derivative: Array) -> Array:
+        weights = []
+        for step, change, curvature in reversed(self.pairs):
+            weights.append(self.layout.dot(step, derivative) / curvature)
+            derivative = derivative - weights[-1] * change
+        result = self.scale * self.base(derivative)
+        for (step, change, curvature), weight in zip(self.pairs, reversed(weights)):
+            result += (weight - self.layout.dot(change, result) / curvature) * step
+        return result
+
+    def _preconditioner(self, layout: Layout) -> Operator:
+        return self
+
+
+class QuasiNewton(Preconditioning):
+    """Keeps the L-BFGS pairs of your own optimiser, to approximate the inverse Hessian for free.
+
+    Make it before you optimise, and afterwards pass it to `impact_factors` as the preconditioner.
+
+    Parameters
+    ----------
+    functional
+        It sees each derivative that this evaluates from now on.
+    base
+        The first guess at the inverse Hessian, best the prior covariance. By default the L² Riesz
+        map.
+    memory
+        How many pairs to keep.
+    """
+
+    def __init__(
+        self, functional: ReducedFunctional, base: Any = None, *, memory: int = 100
+    ) -> None:
+        if not isinstance(functional, ReducedFunctional):
+            raise InputError(f"Expected a ReducedFunctional, not a {type(functional).__name__}.")
+        self._base = base
+        self._visits: deque[tuple[Array, Array]] = deque(maxlen=memory + 1)
+        self._controls = [control.block_variable for control in functional.controls]
+        earlier = functional.derivative_cb_post
+
+        def record(*arguments: Any) -> Any:
+            # What the callback is given has been through a Riesz map, for some optimisers.
+            point = np.concatenate([value_of(each) for each in self._controls])
+            derivative = [derivative_of(each, "adj_value") for each in self._controls]
+            self._visits.append((point, np.concatenate(derivative)))
+            return earlier(*arguments)
+
+        functional.derivative_cb_post = record
+
+    def _preconditioner(self, layout: Layout) -> InverseHessian:
+        if len(self._visits) < 2:
+            raise InputError("This QuasiNewton has no pairs. Make it before you optimise.")
+        if [each.output.function_space() for each in self._controls] != layout.spaces:
+            raise InputError("This QuasiNewton has recorded controls in other function spaces.")
+        inverse = InverseHessian(layout, as_preconditioner(self._base, layout), len(self._visits))
+        for (start, before), (end, after) in pairwise(self._visits):
+            # The last steps of an optimiser may be so short that their effect is round-off.
+            if layout.dot(end - start, end - start) > 1e-20 * layout.dot(end, end):
+                inverse.update(end - start, after - before)
+        return inverse

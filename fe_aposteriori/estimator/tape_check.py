@@ -1,0 +1,129 @@
+"""A self-check for a user's own tape."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyadjoint import ReducedFunctional, annotate_tape
+
+from ..exceptions import TapeError
+from ..tape import audit
+from ..tape.arrays import Array, Control, Layout
+from ..tape.checks import checked_control
+from ..tape.numbering import Numbering
+from ..tape.sweeps import TapedCost
+from ..tape.trajectory import Trajectory
+
+TOLERANCE = 1e-5
+GRADIENT_CAUSES = (
+    "Likely causes: a step that bypasses the tape (.dat, float(), annotate=False), Dirichlet data "
+    "as a control under a reused stock solver, or loose solver tolerances."
+)
+HESSIAN_CAUSES = (
+    "Likely causes: a product of controls inside assign (use interpolate), a block with no second "
+    "derivative, loose solver tolerances, or a reused stock solver (try CachedSolver)."
+)
+
+# A check's name, the figure that it found, and the likely cause if it failed.
+Row = tuple[str, float, str | None]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TapeCheck:
+    """``table`` has a row for each check: whether it ``passed``, its ``error``, and a ``cause``."""
+
+    table: pd.DataFrame
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.table.passed.all())
+
+    def __repr__(self) -> str:
+        lines = []
+        for name, (passed, error, cause) in self.table.iterrows():
+            figure = "" if np.isnan(error) else f" (relative error {error:.1e})"
+            lines.append(f"{'ok    ' if passed else 'FAILED'} {name}{figure}")
+            lines += [] if passed else [f"       {cause}"]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html()
+
+
+def _random_direction(layout: Layout, point: Array, rng: np.random.Generator) -> Array:
+    """Of the size of each part of the control, and of one sign so that no sum cancels."""
+    pieces = []
+    for part, values in zip(layout.parts, layout.split_parts(point)):
+        size = np.sqrt(Layout([part]).dot(values, values) / part.dim()) or 1.0
+        pieces.append(size * Numbering(part).scatter(rng.uniform(0.2, 1.0, part.dim())))
+    return np.concatenate(pieces)
+
+
+def _taylor_error(function: Callable[[float], Any], derivative: Any, norm: Callable) -> float:
+    """How closely central differences come to a derivative, at the step that suits them best."""
+    best = np.inf
+    for step in (1e-3, 1e-4, 1e-5, 1e-2, 1e-6):
+        difference = (function(step) - function(-step)) / (2 * step)
+        scale = max(norm(difference), norm(derivative)) or 1.0
+        best = np.fmin(best, norm(difference - derivative) / scale)
+        if best < TOLERANCE / 100:
+            break
+    return float(best)
+
+
+def _judged(name: str, error: float, cause: str) -> Row:
+    return name, error, None if error < TOLERANCE else cause
+
+
+def _derivative_checks(cost: TapedCost, centre: Array) -> Iterator[Row]:
+    layout, rng = cost.layout, np.random.default_rng(0)
+    offset, first, second = (_random_direction(layout, centre, rng) for _ in range(3))
+    point = centre + 0.01 * offset  # At an optimum the gradient is zero, and tests nothing.
+    slope = layout.dot(cost.gradient(point), first)
+    error = _taylor_error(lambda h: cost.value(point + h * first), slope, abs)
+    yield _judged("gradient", error, f"The gradient fails its Taylor test. {GRADIENT_CAUSES}")
+    norm = lambda values: np.sqrt(layout.dot(values * offset, values * offset))
+    action = cost.hessian(point, first)
+    error = _taylor_error(lambda h: cost.gradient(point + h * first), action, norm)
+    yield _judged("Hessian", error, f"The Hessian fails its Taylor test. {HESSIAN_CAUSES}")
+    left, right = layout.dot(second, action), layout.dot(first, cost.hessian(point, second))
+    error = abs(left - right) / (layout.dot(np.abs(second), np.abs(action)) or 1.0)
+    yield _judged("symmetry", error, f"The Hessian is not symmetric. {HESSIAN_CAUSES}")
+
+
+def _checks(functional: Any, trajectory: Trajectory, at: Control | None) -> Iterator[Row]:
+    cause = "Annotation is still on, so the tape grows. Call pause_annotation() after recording."
+    yield "annotation", np.nan, cause if annotate_tape() else None
+    try:
+        cost = TapedCost(functional, trajectory)
+    except TapeError as error:
+        yield "set-up", np.nan, str(error)
+        return
+    yield "set-up", np.nan, None
+    point = cost.point if at is None else checked_control(at, cost.layout, "at")
+    mismatch = audit.replay_mismatch(cost)
+    yield "replay", np.nan, mismatch and f"{mismatch} {audit.REPLAY_CAUSES}"
+    yield "marks", np.nan, audit.misplaced_marks(cost)
+    yield "smoothness", np.nan, audit.kinks(cost)
+    try:
+        yield from _derivative_checks(cost, point)
+    finally:
+        cost.value(point)
+
+
+def check_tape(
+    functional: ReducedFunctional, trajectory: Trajectory, at: Control | None = None
+) -> TapeCheck:
+    """Test whether a tape is fit for the estimator, and name the likely cause of each failure.
+
+    The tests run near ``at``, by default the control's value on the tape, and leave it there.
+    """
+    rows = [
+        (name, not cause, error, cause or "")
+        for name, error, cause in _checks(functional, trajectory, at)
+    ]
+    return TapeCheck(
+        pd.DataFrame(rows, columns=["check", "passed", "error", "cause"]).set_index("check")
+    )
