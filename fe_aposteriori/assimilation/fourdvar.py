@@ -1,0 +1,241 @@
+"""Strong-constraint 4D-Var, from its parts."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyadjoint import ReducedFunctional, stop_annotating
+
+from ..estimator.covariance import Seed, operator_of
+from ..estimator.covariance_kinds import Operator, side_by_side
+from ..estimator.impact import audit
+from ..estimator.quasi_newton import as_preconditioner
+from ..exceptions import InputError, TrustWarning
+from ..models.model import Model
+from ..progress import progress_of
+from ..tape.arrays import Array, Control, Layout, enlist, function, view
+from ..tape.checks import checked_control
+from ..tape.trajectory import Trajectory
+from .analysis import Analysis
+from .errors import Errors, perturbed_model, scaled_model_errors
+from .minimise import minimise
+from .misfits import BackgroundMisfit, DataMisfit
+from .noise import Noise, NoiseOperators
+from .observations import Observations, finite_per_observation, per_name
+from .recording import Recording
+
+DIAGONAL_PROBES = 40
+
+
+class FourDVar:
+    """The cost j(θ) = ½ ‖θ − θᵇ‖²_{B⁻¹} + ½ ‖H(x(θ)) − y‖²_{R⁻¹}, to be minimised.
+
+    Parameters
+    ----------
+    model
+        Gives the states x(θ).
+    background
+        θᵇ: a ``Function``, or a list of them. It sets the form of the control.
+    covariance
+        B: a `Covariance`, or one of Firedrake's covariance operators, for each of those.
+    observations
+        One set or several.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        background: Control,
+        covariance: Any,
+        observations: Observations | Sequence[Observations],
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"The model must be a Model, not a {type(model).__name__}.")
+        sets = enlist(observations)
+        if not sets or not all(isinstance(each, Observations) for each in sets):
+            raise InputError("The observations must be Observations, or a list of them.")
+        if any(each.sensors.space != model.space for each in sets):
+            raise InputError("The sensors were made for another function space than the model's.")
+        if not all(hasattr(each, "function_space") for each in enlist(background)):
+            raise InputError("The background must be a Function, or a list of them.")
+        self.model, self.covariance, self.observations = model, covariance, tuple(sets)
+        self._layout = Layout.of(background)
+        self._background = checked_control(background, self._layout, "The background")
+        self._prior = operator_of(covariance, self._layout, "The covariance")
+        self._noise = side_by_side([each._noise for each in sets], [len(each) for each in sets])
+        self._data = [DataMisfit(each, model.times) for each in sets]
+        self._recording: Recording | None = None
+
+    def __repr__(self) -> str:
+        count = sum(map(len, self.observations))
+        return (
+            f"<FourDVar: {self.model!r}, {self._layout.dimension} controls, {count} observations>"
+        )
+
+    @property
+    def background(self) -> Control:
+        return self._layout.functions(self._background)
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        return pd.concat([each.table for each in self.observations], ignore_index=True)
+
+    @property
+    def _values(self) -> Array:
+        return self._table.value.to_numpy()
+
+    @cached_property
+    def _channels(self) -> Array:
+        """A number for each observation's channel, different for each set."""
+        starts = np.cumsum([0] + [len(each.sensors) for each in self.observations])
+        return np.concatenate([a + each._channels for a, each in zip(starts, self.observations)])
+
+    def _recorded(self, point: Array | None = None) -> Recording:
+        if self._recording is None:
+            background = BackgroundMisfit(self._layout, self._background, self._prior)
+            point = self._background if point is None else point
+            recording = Recording(self.model, self._layout, point, background, self._data)
+            if not self.model._returns_new_states:  # Users' own code may not replay.
+                audit(recording.cost)
+            self._recording = recording
+        return self._recording
+
+    @property
+    def functional(self) -> ReducedFunctional:
+        """The cost on its own tape, for use with pyadjoint's tools."""
+        return self._recorded().cost.functional
+
+    @property
+    def trajectory(self) -> Trajectory:
+        """The states on that tape."""
+        return self._recorded().cost.trajectory
+
+    def predict(self, control: Control) -> Array:
+        """H(x(θ)), with an entry for each observation."""
+        checked_control(control, self._layout, "The control")
+        states = self.model.run(control)
+        with stop_annotating():
+            fields = [each.observed_fields(states) for each in self._data]
+        return np.concatenate(
+            [each.apply([view(f) for f in own]) for each, own in zip(self._data, fields)]
+        )
+
+    def _per_observation(self, given: Any, what: str, unnamed: float = 0.0) -> Array:
+        sets = self.observations
+        if isinstance(given, Mapping):
+            if not np.isfinite(list(given.values())).all():
+                raise InputError(f"{what} must be finite.")
+            return per_name(self._table, given, what, default=unnamed)
+        if len(sets) == 1:
+            given = [given]
+        elif not isinstance(given, list | tuple) or len(given) != len(sets):
+            given = self._by_set(given) if np.ndim(given) else [given] * len(sets)
+        return np.concatenate([finite_per_observation(*pair, what) for pair in zip(sets, given)])
+
+    def _by_set(self, values: Array) -> list[Array]:
+        return np.split(
+            np.asarray(values), np.cumsum([len(each) for each in self.observations])[:-1]
+        )
+
+    def with_values(self, values: Any) -> "FourDVar":
+        """The same problem with other observed values, as a twin experiment needs."""
+        parts = self._by_set(self._per_observation(values, "The values"))
+        observations = [each.with_values(part) for each, part in zip(self.observations, parts)]
+        return FourDVar(self.model, self.background, self.covariance, observations)
+
+    def _scaled(self, errors: Errors, scale: float) -> Errors:
+        """The errors times a number, with the data's as one array."""
+        if not isinstance(errors, Errors):
+            raise InputError(f"errors must be an Errors, not a {type(errors).__name__}.")
+        data, background, layout = errors.data, errors.background, self._layout
+        if data is not None:
+            data = scale * self._per_observation(data, "The data error")
+        if background is not None:
+            shift = checked_control(background, layout, "The background error")
+            background = layout.functions(scale * shift)
+        return Errors(data, background, *scaled_model_errors(self.model, errors, scale))
+
+    def perturbed(self, errors: Errors, scale: float = 1.0) -> "FourDVar":
+        """This problem with ``scale`` times the errors added. With −1 they are taken out."""
+        errors = self._scaled(errors, scale)
+        problem = self if errors.data is None else self.with_values(self._values + errors.data)
+        background = self._background
+        if errors.background is not None:
+            background = background + self._layout.join(errors.background)
+        return FourDVar(
+            perturbed_model(self.model, errors),
+            self._layout.functions(background),
+            self.covariance,
+            problem.observations,
+        )
+
+    def draw_errors(self, seed: Seed, noise: Noise | None = None) -> Errors:
+        """One realisation of the random errors, by default with covariances R and B."""
+        operators = NoiseOperators(self, noise or Noise())
+        data, background, model = np.random.default_rng(seed).spawn(3)
+        return Errors(
+            data=operators.data.sample(data),
+            background=operators.background
+            and self._layout.functions(operators.background.sample(background)),
+            model=operators.model
+            and [function(self.model.space, row) for row in operators.model.sample(model)],
+        )
+
+    def _inverse_hessian_guess(self, given: Any, point: Array) -> Operator | None:
+        if not isinstance(given, str):
+            return given and as_preconditioner(given, self._layout)
+        if given != "diagonal" or self._prior.kind != "diagonal":
+            raise InputError("The only named preconditioner is 'diagonal', for a diagonal prior.")
+        # For w drawn from N(0, R⁻¹), the mean square of Gᵀ w is the diagonal of Gᵀ R⁻¹ G.
+        recording, noise, rng = self._recorded(point), self._noise, np.random.default_rng(0)
+        draws = (noise.solve(noise.sample(rng)) for _ in range(DIAGONAL_PROBES))
+        squares = sum(recording.observe_transposed(point, draw) ** 2 for draw in draws)
+        diagonal = self._prior.solve(np.ones_like(point)) + squares / DIAGONAL_PROBES
+        return lambda dual: dual / diagonal
+
+    def solve(
+        self,
+        start: Control | None = None,
+        *,
+        method: str = "l-bfgs",
+        preconditioner: Any = None,
+        rtol: float = 1e-8,
+        max_iterations: int = 1000,
+        progress: bool = True,
+    ) -> Analysis:
+        """Minimise the cost. If that does not converge, there is a `TrustWarning`.
+
+        Parameters
+        ----------
+        start
+            The first guess; by default the background.
+        method
+            "l-bfgs" or "newton-cg". Both work in the inner product of B.
+        preconditioner
+            A better guess than B at the inverse Hessian, as for `impact_factors`. The `Analysis`
+            of a similar problem is one. With a diagonal prior and many observations, "diagonal"
+            estimates the Hessian's diagonal from 40 adjoint sweeps.
+        rtol
+            The gradient's B-norm at which to stop, relative to its first value or to √(2 j) there,
+            whichever is larger.
+        """
+        layout = self._layout
+        point = self._background if start is None else checked_control(start, layout, "start")
+        with progress_of(f"4D-Var ({method})", layout.comm, progress) as report:
+            minimum = minimise(
+                self._recorded(point).cost,
+                point,
+                method=method,
+                measure=self._prior.action,
+                preconditioner=self._inverse_hessian_guess(preconditioner, point),
+                rtol=rtol,
+                max_iterations=max_iterations,
+                report=report,
+            )
+        if minimum.failure:
+            message = f"The optimiser did not converge: {minimum.failure}."
+            warnings.warn(message, TrustWarning, stacklevel=2)
+        return Analysis(self, minimum, rtol, progress)

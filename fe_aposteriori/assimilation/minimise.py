@@ -1,0 +1,142 @@
+"""L-BFGS and Newton-CG, in the inner product that a preconditioner defines.
+
+SciPy's optimisers know neither an inner product nor MPI, and TAO's cannot back off from a model
+that raises an error.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake import ConvergenceError
+
+from ..estimator.covariance_kinds import Operator
+from ..estimator.hessian import ConjugateGradients, IndefiniteHessian, fraction_converged
+from ..estimator.quasi_newton import InverseHessian
+from ..exceptions import InputError, ModelFailure
+from ..progress import Report
+from ..tape.arrays import Array
+from ..tape.checks import require_finite
+from ..tape.sweeps import TapedCost
+
+METHODS = ("l-bfgs", "newton-cg")
+MEMORY = 200
+BYTES_OF_PAIRS = 1e9
+
+
+@dataclass(frozen=True)
+class Iterate:
+    point: Array
+    cost: float
+    gradient: Array
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """Where an optimiser stopped. ``failure`` says why, if it did not converge."""
+
+    point: Array
+    history: list[tuple[float, float]]
+    inverse_hessian: InverseHessian
+    failure: str | None
+
+
+def _visit(cost: TapedCost, point: Array, ceiling: float) -> tuple[float, Array | None]:
+    """The cost, and its gradient unless the cost is above the ceiling or the model fails."""
+    try:
+        value = cost.value(point)
+    except (ModelFailure, ConvergenceError):
+        return np.inf, None
+    if not value <= ceiling:
+        return (value if np.isfinite(value) else np.inf), None
+    return value, cost.gradient(point)
+
+
+def _line_search(cost: TapedCost, start: Iterate, direction: Array, step: float) -> Iterate | None:
+    """A point that meets the Wolfe conditions, judged by slopes where costs drown in round-off."""
+    slope = cost.layout.dot(start.gradient, direction)
+    noise = 1e-9 * abs(start.cost) + 1e-300
+    low, low_slope, high = 0.0, slope, np.inf
+    for _ in range(30):
+        point = start.point + step * direction
+        value, gradient = _visit(cost, point, start.cost + 1e-4 * step * slope + noise)
+        if gradient is None:
+            high, rise = step, value - start.cost - slope * step
+            guess = -slope * step**2 / (2 * rise) if np.isfinite(rise) else 0.2 * step
+        else:
+            new_slope = cost.layout.dot(gradient, direction)
+            if abs(new_slope) <= 0.9 * abs(slope):
+                return Iterate(point, value, gradient)
+            if not new_slope > low_slope:
+                guess = 4 * step
+            else:
+                guess = step - new_slope * (step - low) / (new_slope - low_slope)
+            if new_slope < 0:
+                low, low_slope = step, new_slope
+            else:
+                high = step
+        if np.isinf(high):
+            step = min(guess, 100 * step)
+        else:
+            step = np.clip(guess, low + 0.01 * (high - low), high - 0.1 * (high - low))
+    return None
+
+
+def _newton_direction(cost: TapedCost, at: Iterate, inverse: InverseHessian, rtol: float) -> Array:
+    solver = ConjugateGradients(lambda v: cost.hessian(at.point, v), cost.layout, inverse)
+    try:
+        direction = solver.iterate(-at.gradient, rtol, MEMORY).values
+    except IndefiniteHessian as indefinite:
+        direction = indefinite.iterate if len(solver.directions) else -inverse(at.gradient)
+    # What CG learnt of the Hessian preconditions the next solve.
+    for step, change in zip(solver.directions.array, solver.images.array):
+        inverse.update(step, change)
+    return direction
+
+
+def minimise(
+    cost: TapedCost,
+    start: Array,
+    *,
+    method: str,
+    measure: Operator,
+    preconditioner: Operator | None,
+    rtol: float,
+    max_iterations: int,
+    report: Report,
+) -> Minimum:
+    """Stops when √(∇j · measure ∇j) is ``rtol`` times its first value, or times √(2 j)."""
+    if method not in METHODS:
+        raise InputError(f"The method must be one of {METHODS}, not {method!r}.")
+    layout = cost.layout
+    memory = int(np.clip(BYTES_OF_PAIRS / (16 * layout.dimension), 10, MEMORY))
+    inverse = InverseHessian(layout, preconditioner or measure, memory)
+    require_finite(cost.value(start), layout.comm, "the cost at the first guess")
+    at = Iterate(start, cost.value(start), cost.gradient(start))
+    require_finite(at.gradient, layout.comm, "the gradient at the first guess")
+    norm: Callable[[Array], float] = lambda g: float(np.sqrt(abs(layout.dot(g, measure(g)))))
+    history = [(at.cost, norm(at.gradient))]
+    reference = max(history[0][1], np.sqrt(2 * at.cost)) or 1.0
+    while True:
+        relative, iterations = history[-1][1] / reference, len(history) - 1
+        status = f"{iterations} iterations, cost {at.cost:.6g}, gradient {relative:.1e}"
+        report(fraction_converged(relative, rtol), status)
+        if relative <= rtol:
+            return Minimum(at.point, history, inverse, None)
+        if iterations >= max_iterations:
+            return Minimum(at.point, history, inverse, f"it reached max_iterations ({status})")
+        step = 1.0
+        if method == "newton-cg":
+            forcing = max(min(0.1, np.sqrt(relative)), 0.3 * rtol / relative)
+            direction = _newton_direction(cost, at, inverse, forcing)
+        else:
+            direction = -inverse(at.gradient)
+            if not inverse.pairs:  # The cost cannot fall below zero.
+                step = min(1.0, -2 * at.cost / layout.dot(at.gradient, direction))
+        if (after := _line_search(cost, at, direction, step)) is None:
+            failure = f"its line search found no lower cost ({status}); rtol may be below round-off"
+            return Minimum(at.point, history, inverse, failure)
+        if method == "l-bfgs":
+            inverse.update(after.point - at.point, after.gradient - at.gradient)
+        at = after
+        history.append((at.cost, norm(at.gradient)))

@@ -1,0 +1,116 @@
+"""The covariance R of a set of observations, acting on a vector with one entry for each."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..estimator.covariance import require_covariance_matrix
+from ..estimator.covariance_kinds import CovarianceOperator
+from ..exceptions import InputError
+from ..tape.arrays import Array
+from ..tape.numbering import Numbering
+
+
+def independent(stds: Array) -> CovarianceOperator:
+    variances = stds**2
+    return CovarianceOperator(
+        "diagonal",
+        lambda x: variances * x,
+        lambda x: x / variances,
+        lambda rng: stds * rng.standard_normal(len(stds)),
+    )
+
+
+def _in_groups(kind: str, groups: list[tuple[Array, Array, Array]], size: int) -> Any:
+    """Groups are (indices, one row for each repeat; covariance; its Cholesky factor)."""
+
+    def each_group(values: Array, operation: Any) -> Array:
+        result = np.empty(size)
+        for indices, matrix, factor in groups:
+            result[indices] = operation(matrix, factor, values[indices].T).T
+        return result
+
+    return CovarianceOperator(
+        kind,
+        lambda x: each_group(x, lambda matrix, _, v: matrix @ v),
+        lambda x: each_group(x, lambda _, factor, v: scipy.linalg.cho_solve((factor, True), v)),
+        lambda rng: each_group(rng.standard_normal(size), lambda _, factor, v: factor @ v),
+    )
+
+
+def _cholesky(matrix: Array) -> Array:
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise InputError("The observations' covariance is singular: it needs an inverse.") from None
+
+
+def from_matrix(matrix: Any, present: Array) -> CovarianceOperator:
+    """A dense covariance between the channels at each time, or between all the observations.
+
+    ``present`` says which channels have a value at each time.
+    """
+    matrix, (times, channels), size = np.asarray(matrix, dtype=float), present.shape, present.sum()
+    if matrix.shape not in ((channels, channels), (size, size)):
+        raise InputError(
+            f"The covariance must be {channels} × {channels} (between the channels at one time) or "
+            f"{size} × {size} (between all observations), not of shape {matrix.shape}."
+        )
+    require_covariance_matrix(matrix, "The observations' covariance")
+    if matrix.shape != (channels, channels):
+        return _in_groups("full", [(np.arange(size)[None], matrix, _cholesky(matrix))], size)
+    position = np.cumsum(present).reshape(times, channels) - 1
+    patterns, pattern_of = np.unique(present, axis=0, return_inverse=True)
+    groups = []
+    for number, pattern in enumerate(patterns):
+        if pattern.any():
+            part = matrix[np.ix_(pattern, pattern)]
+            groups.append((position[pattern_of == number][:, pattern], part, _cholesky(part)))
+    return _in_groups("dense", groups, size)
+
+
+def of_fields(
+    covariance: CovarianceOperator, numbering: Numbering, weights: Array
+) -> CovarianceOperator:
+    """A field's covariance, divided by a weight at each time."""
+
+    def each_time(values: Array, operation: Any, scales: Array) -> Array:
+        fields = numbering.scatter(values.reshape(len(weights), -1))
+        return numbering.gather(scales[:, None] * [operation(each) for each in fields]).ravel()
+
+    def draw(rng: np.random.Generator) -> Array:
+        fields = [covariance.sample(rng) / np.sqrt(weight) for weight in weights]
+        return numbering.gather(np.array(fields)).ravel()
+
+    return CovarianceOperator(
+        covariance.kind,
+        lambda x: each_time(x, covariance.action, 1 / weights),
+        lambda x: each_time(x, covariance.solve, weights),
+        draw,
+        covariance.depends_on_mesh,
+    )
+
+
+def correlated_in_time(stds: Array, channels: Array, times: Array, memory: Array) -> Any:
+    """Errors whose correlation within a channel is exp(−lag / memory): an AR(1) process."""
+    order = np.lexsort((times, channels))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        decay = np.nan_to_num(np.exp(-np.abs(np.diff(times[order])) / memory[order][1:]))
+    decay[np.diff(channels[order]) != 0] = 0.0
+    # The process is D⁻¹ (innovation × white noise), where D has ones and −decay below them.
+    innovation = np.sqrt(np.append(1.0, 1 - decay**2))
+    ones = np.ones(len(order))
+    lower, upper = np.array([ones, np.append(-decay, 0)]), np.array([np.append(0, -decay), ones])
+
+    def colour(white: Array) -> Array:
+        result = np.empty(len(order))
+        result[order] = scipy.linalg.solve_banded((1, 0), lower, innovation * white)
+        return stds * result
+
+    def action(values: Array) -> Array:
+        return colour(innovation * scipy.linalg.solve_banded((0, 1), upper, (stds * values)[order]))
+
+    return CovarianceOperator(
+        "AR(1)", action, draw=lambda rng: colour(rng.standard_normal(len(order)))
+    )

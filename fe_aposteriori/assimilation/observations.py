@@ -1,0 +1,212 @@
+"""Measured values, with their times and the covariance of their errors."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pandas as pd
+
+from ..estimator.covariance import operator_of
+from ..estimator.covariance_kinds import CovarianceOperator
+from ..estimator.integral_cost import checked_times, trapezoid_weights
+from ..exceptions import InputError
+from ..tape.arrays import Array, Layout
+from ..tape.checks import checked_values
+from . import observation_noise
+from .sensors import Sensors, sensors_of_table
+
+
+class Observations:
+    """What some sensors measured at some times, and how noisy that is.
+
+    Parameters
+    ----------
+    sensors
+        The observation operator.
+    times
+        Any times within the model's window, in any order. Between two of the model's times the
+        prediction is interpolated linearly.
+    values
+        A row for each time and a column for each channel, with NaN where a value is missing. For
+        `Sensors.of_field`, also a ``Function`` for each time.
+    std
+        The standard deviations of independent errors: a number, a mapping from sensors or
+        variables to numbers, or an array that broadcasts to ``values``.
+    covariance
+        Instead of ``std``: a matrix between the channels at one time, or between all observations.
+        For `Sensors.of_field`, also a `Covariance`.
+    integrate
+        With a `Covariance`: weigh the times by the trapezoid rule, so that the cost is a time
+        integral.
+
+    Attributes
+    ----------
+    table
+        A row for each observation that is not missing, time after time. Every array with one
+        entry for each observation has this order.
+    """
+
+    def __init__(
+        self,
+        sensors: Sensors,
+        times: Sequence[float],
+        values: Any,
+        std: Any = None,
+        *,
+        covariance: Any = None,
+        integrate: bool = False,
+    ) -> None:
+        self.sensors = sensors
+        grid = np.array(times, dtype=float, ndmin=1)
+        if grid.ndim != 1 or not np.isfinite(grid).all():
+            raise InputError("The times of the observations must be a list of finite numbers.")
+        wide = self._wide(values, len(grid))
+        self._present: Array | None = ~np.isnan(wide)
+        rows, channels = np.nonzero(self._present)
+        self._set_rows(grid[rows], channels, wide[rows, channels])
+        if (std is None) == (covariance is None):
+            raise InputError("Give the observations either std or covariance.")
+        is_matrix = isinstance(covariance, np.ndarray | list | tuple | pd.DataFrame)
+        if integrate and (covariance is None or is_matrix):
+            raise InputError("integrate=True needs a Covariance, such as Covariance.white(V, std).")
+        if covariance is None:
+            self._set_std(std)
+        elif is_matrix:
+            self._noise = observation_noise.from_matrix(covariance, self._present)
+        else:
+            weights = trapezoid_weights(checked_times(grid)) if integrate else np.ones(len(grid))
+            self._noise = self._field_noise(covariance, weights)
+
+    def _wide(self, values: Any, times: int) -> Array:
+        numbering = self.sensors._numbering
+        if isinstance(values, list | tuple) and any(isinstance(v, fd.Function) for v in values):
+            if numbering is None:
+                raise InputError("Only Sensors.of_field takes Functions as values.")
+            fields = [checked_values(v, self.sensors.space, "An observed field") for v in values]
+            values = numbering.gather(np.array(fields))
+        wide = np.array(values, dtype=float)
+        shape = (times, len(self.sensors))
+        if wide.shape[:1] != shape[:1] and times == 1:
+            wide = wide[None]
+        if wide.shape[:1] != shape[:1] or wide.size != np.prod(shape):
+            raise InputError(
+                f"Expected a row for each of the {shape[0]} times and a column for each of the "
+                f"{shape[1]} channels, not an array of shape {np.shape(values)}."
+            )
+        return wide.reshape(shape)
+
+    def _set_rows(self, times: Array, channels: Array, values: Array) -> None:
+        if not len(values):
+            raise InputError("There are no observations: every value is missing.")
+        if np.isinf(values).any():
+            raise InputError("An observed value is infinite. Mark a missing value with NaN.")
+        self._channels = channels
+        self.table = self.sensors.table.iloc[channels].reset_index(drop=True)
+        self.table.insert(0, "time", times)
+        self.table["value"] = values
+
+    def _set_std(self, std: Any) -> None:
+        stds = per_observation(self, std, "std", default=np.nan)
+        if len(bad := np.flatnonzero(~((stds > 0) & np.isfinite(stds)))):
+            row = self.table.iloc[bad[0]]
+            raise InputError(
+                f"A standard deviation must be positive, but that of sensor {row.sensor!r} at time "
+                f"{row.time:g} is {'not given' if np.isnan(stds[bad[0]]) else stds[bad[0]]}."
+            )
+        self.table["std"] = stds
+        self._noise = observation_noise.independent(stds)
+
+    def _field_noise(self, covariance: Any, weights: Array) -> CovarianceOperator:
+        numbering = self.sensors._numbering
+        if numbering is None or len(self) != len(weights) * len(self.sensors) or not weights.all():
+            raise InputError(
+                "A Covariance fits only whole fields (Sensors.of_field) with no missing values, "
+                "and a time integral needs two times. Give std or a matrix instead."
+            )
+        operator = operator_of(covariance, Layout([self.sensors.space]), "The covariance")
+        return observation_noise.of_fields(operator, numbering, weights)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __repr__(self) -> str:
+        times, sensors = self.table.time.nunique(), self.table.sensor.nunique()
+        return f"<{len(self)} Observations by {sensors} sensors at {times} times>"
+
+    @staticmethod
+    def from_table(model: Any, table: Any) -> "Observations":
+        """The rows of an `ObservationTable`, as independent observations of a model's state."""
+        rows = table.rows
+        if rows["std"].isna().any():
+            where = table.where(rows["std"].isna().idxmax())
+            raise InputError(f"{where} has no standard deviation. Give std=, or a std column.")
+        first, last = model.times[[0, -1]]
+        slack = 1e-9 * (last - first)
+        if (outside := ~rows.time.between(first - slack, last + slack)).any():
+            raise InputError(
+                f"{table.where(outside.idxmax())} is at time {rows.time[outside].iloc[0]:g}, "
+                f"outside the model's window from {first:g} to {last:g}. window= skips those."
+            )
+        sensors, channels = sensors_of_table(model, table)
+        columns = (rows[name].to_numpy() for name in ("time", "value", "std"))
+        return listed(sensors, channels, *columns)
+
+    def with_values(self, values: Any) -> "Observations":
+        """The same sensors, times and noise, with other values where there are values now."""
+        other = copy.copy(self)
+        other.table = self.table.assign(value=finite_per_observation(self, values, "The values"))
+        return other
+
+
+def listed(
+    sensors: Sensors, channels: Array, times: Array, values: Array, std: Any
+) -> Observations:
+    """Independent observations, each with its own time and channel."""
+    result = object.__new__(Observations)
+    result.sensors, result._present = sensors, None
+    result._set_rows(times, channels, values)
+    result._set_std(std)
+    return result
+
+
+def per_observation(observations: Observations, given: Any, what: str, default: float) -> Array:
+    """One number for each observation, from any of the forms in which users give such numbers."""
+    table, present = observations.table, observations._present
+    if isinstance(given, Mapping):
+        return per_name(table, given, what, default)
+    if isinstance(given, list | tuple) and any(isinstance(each, fd.Function) for each in given):
+        given = observations._wide(given, 0 if present is None else len(present))
+    values = np.asarray(given, dtype=float)
+    if values.shape == (len(table),):
+        return values
+    if values.shape in ((), (len(observations.sensors),)):
+        return np.broadcast_to(values, len(observations.sensors))[observations._channels]
+    if present is not None and values.ndim >= 2 and len(values) in (1, len(present)):
+        wide = values.reshape(len(values), -1)
+        if wide.shape[1] in (1, present.shape[1]):
+            return np.broadcast_to(wide, present.shape)[present]
+    raise InputError(
+        f"{what} must be one number, one for each of the {len(observations.sensors)} channels, one "
+        f"for each of the {len(table)} observations, or an array of times by channels; "
+        f"it has shape {values.shape}."
+    )
+
+
+def per_name(table: pd.DataFrame, given: Mapping[Any, float], what: str, default: float) -> Array:
+    by_name = {str(name): float(value) for name, value in given.items()}
+    if unknown := set(by_name) - set(table.sensor.unique()) - set(table.variable.unique()):
+        raise InputError(f"{what} names {min(unknown)!r}, which is no sensor and no variable.")
+    result = np.full(len(table), default)
+    for column in (table.variable, table.sensor):
+        named = column.isin(by_name).to_numpy()
+        result[named] = column[named].map(by_name)
+    return result
+
+
+def finite_per_observation(observations: Observations, given: Any, what: str) -> Array:
+    values = per_observation(observations, given, what, default=0.0)
+    if not np.isfinite(values).all():
+        raise InputError(f"{what} must be finite wherever there is an observation.")
+    return values

@@ -1,0 +1,198 @@
+"""What is measured, and where."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pandas as pd
+import scipy.sparse as sparse
+from pyadjoint import stop_annotating
+
+from ..exceptions import InputError
+from ..models import geography
+from ..models.shallow_water import ShallowWater
+from ..models.sphere import checked_positions, regular_grid
+from ..tape.arrays import Array, Space, function, global_sum, view
+from ..tape.cells import mesh_of
+from ..tape.checks import checked_values
+from ..tape.numbering import Numbering, is_nodal
+from ..tape.points import Points, has_orientations
+
+Operator = Callable[[Any], Any]
+AXES = ("x", "y", "z")
+
+
+@dataclass(frozen=True, eq=False)
+class Sensors:
+    """An observation operator H: a list of channels, each one number measured from a state.
+
+    Attributes
+    ----------
+    table
+        A row for each channel: its sensor, its variable and its position.
+    """
+
+    space: Space = field(repr=False)
+    table: pd.DataFrame
+    # This rank's columns of the linear part of H, which follows the taped nonlinear part.
+    _matrix: sparse.csr_array = field(repr=False)
+    _nonlinear: Callable[[fd.Function], fd.Function] | None = field(default=None, repr=False)
+    _numbering: Numbering | None = field(default=None, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @staticmethod
+    def at_points(
+        space: Space,
+        points: Any,
+        *,
+        names: Sequence[str] | None = None,
+        operator: Operator | None = None,
+    ) -> "Sensors":
+        """Sensors that measure the state, or the UFL expression ``operator(x)``, at points.
+
+        A value with several components gives each sensor a channel for each.
+        """
+        mesh = mesh_of(space)
+        coordinates = checked_points(points, mesh.geometric_dimension)
+        names = checked_names(names, len(coordinates))
+        located = Points(mesh, coordinates, lambda index: f"Sensor {names[index]!r}")
+        return point_sensors(space, located, coordinates, names, operator)
+
+    @staticmethod
+    def of_field(space: Space, *, operator: Operator | None = None) -> "Sensors":
+        """Sensors that measure every unknown of the state, or of ``operator(x)`` in its space."""
+        numbering = Numbering(space)
+        columns = np.flatnonzero(numbering.counted)
+        entries = (numbering.sign[columns], (numbering.index[columns], columns))
+        matrix = sparse.csr_array(entries, shape=(space.dim(), len(numbering.index)))
+        table = pd.DataFrame({"sensor": np.arange(space.dim()).astype(str), "variable": "value"})
+        if space.value_shape == () and is_nodal(space):
+            with stop_annotating():
+                for axis, x in zip(AXES, fd.SpatialCoordinate(space.mesh())):
+                    table[axis] = numbering.gather(view(fd.Function(space).interpolate(x)))
+        nonlinear = operator and (lambda x: fd.Function(space).interpolate(operator(x)))
+        return Sensors(space, table, matrix, nonlinear, numbering)
+
+    @staticmethod
+    def on_sphere(
+        model: ShallowWater,
+        latitude: Any,
+        longitude: Any,
+        variables: Sequence[str] = geography.VARIABLES,
+        *,
+        names: Sequence[str] | None = None,
+    ) -> "Sensors":
+        """Stations that each measure these of "u", "v" and "h", at positions in degrees."""
+        latitude, longitude = checked_positions(latitude, longitude)
+        stations = pd.DataFrame(
+            {
+                "sensor": checked_names(names, len(latitude)),
+                "latitude": latitude,
+                "longitude": longitude,
+            }
+        )
+        table = stations.merge(pd.DataFrame({"variable": list(variables)}), how="cross")
+        return _geographic_sensors(model, table[["sensor", "variable", "latitude", "longitude"]])
+
+    @staticmethod
+    def on_grid(
+        model: ShallowWater,
+        longitudes: int = 72,
+        latitudes: int = 36,
+        variables: Sequence[str] = geography.VARIABLES,
+    ) -> "Sensors":
+        """Stations at the centres of the cells of a regular latitude–longitude grid."""
+        positions = np.meshgrid(*regular_grid(longitudes, latitudes), indexing="ij")
+        return Sensors.on_sphere(model, *positions, variables)
+
+    def measure(self, state: fd.Function) -> Array:
+        """H(x): one number for each channel."""
+        checked_values(state, self.space, "The state")
+        with stop_annotating():
+            values = view(self._nonlinear(state) if self._nonlinear else state)
+        return global_sum(self.space.comm, self._matrix @ values)
+
+    def as_field(self, values: Any) -> fd.Function:
+        """For `of_field`: the ``Function`` that has one number for each channel."""
+        if self._numbering is None or np.shape(values) != (len(self),):
+            raise InputError("as_field needs Sensors.of_field, and one number for each channel.")
+        return function(self.space, self._numbering.scatter(np.asarray(values)))
+
+
+def checked_points(points: Any, dimension: int) -> Array:
+    coordinates = np.array(points, dtype=float)
+    if coordinates.ndim == 1 and dimension == 1:
+        coordinates = coordinates[:, None]
+    if coordinates.ndim != 2 or coordinates.shape[1] != dimension or not len(coordinates):
+        raise InputError(
+            f"The points must be a list of positions with {dimension} coordinates each, "
+            f"not an array of shape {coordinates.shape}."
+        )
+    if not np.isfinite(coordinates).all():
+        raise InputError("A point has a coordinate that is NaN or infinite.")
+    return coordinates
+
+
+def checked_names(names: Sequence[Any] | None, count: int) -> list[str]:
+    texts = [str(name) for name in (range(count) if names is None else names)]
+    if len(texts) != count:
+        raise InputError(f"There are {count} points, but {len(texts)} names.")
+    return texts
+
+
+def point_sensors(
+    space: Space, points: Points, coordinates: Array, names: list[str], operator: Operator | None
+) -> Sensors:
+    nonlinear = None
+    if operator is None:
+        width, matrix = space.value_size, points.evaluation(space)
+    elif has_orientations(mesh_of(space)) and not all(is_nodal(part) for part in space):
+        raise InputError(
+            "Firedrake cannot evaluate expressions of H(div) or H(curl) fields at points of a "
+            "surface. Observe the state itself, or use Sensors.of_field."
+        )
+    else:
+        target = points.space(operator(fd.Function(space)).ufl_shape)
+        width, matrix = target.value_size, points.ordering(target.value_size)
+        nonlinear = lambda x: fd.Function(target).interpolate(operator(x))
+    variables = ["value"] if width == 1 else [f"value[{index}]" for index in range(width)]
+    table = pd.DataFrame({"sensor": np.repeat(names, width), "variable": variables * len(names)})
+    table[list(AXES[: coordinates.shape[1]])] = np.repeat(coordinates, width, axis=0)
+    return Sensors(space, table, matrix, nonlinear)
+
+
+def _geographic_sensors(model: ShallowWater, table: pd.DataFrame) -> Sensors:
+    if not isinstance(model, ShallowWater):
+        raise InputError("Sensors by latitude and longitude need the ShallowWater model.")
+    if unknown := set(table.variable) - set(geography.VARIABLES):
+        raise InputError(f"The variable {min(unknown)!r} is none of the model's: 'u', 'v' and 'h'.")
+    positions, place = np.unique(table[["latitude", "longitude"]], axis=0, return_inverse=True)
+    rows = 3 * place + table.variable.map(geography.VARIABLES.index).to_numpy(dtype=int)
+    return Sensors(model.space, table, geography.evaluation(model.space, *positions.T)[rows])
+
+
+def sensors_of_table(model: Any, table: Any) -> tuple[Sensors, Array]:
+    """The channels that the rows of an `ObservationTable` use, and each row's channel."""
+    rows, mesh = table.rows, mesh_of(model.space)
+    on_sphere = isinstance(model, ShallowWater)
+    axes = ["latitude", "longitude"] if on_sphere else list(AXES[: mesh.geometric_dimension])
+    if [name for name in (*AXES, "latitude", "longitude") if name in rows] != axes:
+        raise InputError(f"{table.source}: this model needs positions in {', '.join(axes)}.")
+    keys = ["sensor", "variable", *axes]
+    first = rows.drop_duplicates(keys)
+    channels = first[keys].reset_index(drop=True)
+    if on_sphere:
+        sensors = _geographic_sensors(model, channels)
+    elif rows.variable.nunique() > 1 or model.space.value_size > 1:
+        raise InputError(
+            f"{table.source} has the variables {sorted(rows.variable.unique())}, but only one "
+            "scalar can be read for this model. Choose it with variables=."
+        )
+    else:
+        points = Points(mesh, first[axes].to_numpy(float), lambda i: table.where(first.index[i]))
+        sensors = Sensors(model.space, channels, points.evaluation(model.space))
+    return sensors, rows.groupby(keys, sort=False).ngroup().to_numpy()

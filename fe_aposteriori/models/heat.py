@@ -1,0 +1,207 @@
+"""The heat equation in one, two and three dimensions."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake import dx, grad, inner
+from pyadjoint import no_annotations, stop_annotating
+
+from ..exceptions import InputError
+from ..tape.arrays import Control, Space, enlist, view
+from ..tape.cached_solver import CachedSolver, solve_with
+from ..tape.operators import Parameters, fast_direct_parameters
+from .boundaries import boundary_tags
+from .model import Forcing, Model
+
+CONTROLS = ("initial", "diffusivity", "log_diffusivity")
+
+
+class Heat(Model):
+    """∂u/∂t = ∇·(κ ∇u) + f, with continuous elements and the θ-method.
+
+    Boundaries with no condition are insulated; on a periodic mesh there are none. A source, a
+    boundary value or a flux can be a number, a UFL expression, a function ``t -> expression`` of
+    a UFL time, or an array with one number for each of the ``times``.
+
+    Parameters
+    ----------
+    space, times
+        A scalar Lagrange space, and the times of the states, which need not be evenly spaced.
+    diffusivity
+        κ, unless it is a control.
+    source
+        f.
+    dirichlet, neumann
+        The value of u, and the inward flux κ ∂u/∂n, by boundary tag or name.
+    controls
+        What the control holds, in order: "initial", and "diffusivity" or "log_diffusivity".
+        The diffusivity may be in any space, ``Real`` included; its logarithm keeps it positive.
+    initial
+        u at the first time, unless it is a control.
+    theta
+        ½ for Crank–Nicolson, of order 2; 1 for backward Euler, which damps rough data.
+    solver_parameters
+        For the linear solves. By default a sparse factorisation.
+    """
+
+    _returns_new_states = True
+
+    def __init__(
+        self,
+        space: Space,
+        times: Sequence[float],
+        diffusivity: Any = 1.0,
+        *,
+        source: Any = None,
+        dirichlet: Mapping[Any, Any] | None = None,
+        neumann: Mapping[Any, Any] | None = None,
+        controls: Sequence[str] = ("initial",),
+        initial: Any = None,
+        theta: float = 0.5,
+        solver_parameters: Parameters | None = None,
+    ) -> None:
+        super().__init__(space, times, self._step, self._initial_state)
+        self.controls = (controls,) if isinstance(controls, str) else tuple(controls)
+        self._check(diffusivity, initial, theta)
+        self.theta = theta
+        self.orders = (2 * space.ufl_element().embedded_superdegree, 2 if theta == 0.5 else 1)
+        self._settings = {
+            "diffusivity": diffusivity,
+            "source": source,
+            "dirichlet": dirichlet,
+            "neumann": neumann,
+            "controls": controls,
+            "initial": initial,
+            "theta": theta,
+            "solver_parameters": solver_parameters,
+        }
+        self._forcings: tuple[Forcing, ...] = ()
+        self._solvers: dict[Any, tuple[CachedSolver, Any]] = {}
+        self._series: list[tuple[fd.Constant, np.ndarray, fd.Constant]] = []
+        self._dt, self._t_within, self._t_after = (fd.Constant(0.0) for _ in range(3))
+        self._old = fd.Function(space)
+        mesh = space.mesh()
+        self._source = source is not None and self._data(source, self._t_within, "The source")
+        self._dirichlet, self._neumann = (
+            [
+                (boundary_tags(mesh, where), self._data(data, time, f"The data on {where!r}"))
+                for where, data in (conditions or {}).items()
+            ]
+            for conditions, time in ((dirichlet, self._t_after), (neumann, self._t_within))
+        )
+        with stop_annotating():
+            self._initial = initial is not None and fd.Function(space).interpolate(initial)
+
+    def _check(self, diffusivity: Any, initial: Any, theta: float) -> None:
+        element = self.space.ufl_element()
+        if self.space.value_shape != () or not element.sobolev_space <= fd.H1:
+            raise InputError("Heat needs a scalar, continuous space, such as 'CG' of degree 1.")
+        kinds = [name.removeprefix("log_") for name in self.controls]
+        if not kinds or not set(self.controls) <= set(CONTROLS) or len(set(kinds)) < len(kinds):
+            raise InputError(
+                "controls must name 'initial', one of 'diffusivity' and 'log_diffusivity', "
+                f"or both, not {self.controls}."
+            )
+        if ("initial" in self.controls) == (initial is not None):
+            raise InputError("The initial state must be either a control or given as initial=.")
+        if isinstance(diffusivity, Real) and not 0 < float(diffusivity) < np.inf:
+            raise InputError(f"The diffusivity must be positive, not {diffusivity}.")
+        if not 0.5 <= theta <= 1:
+            raise InputError(
+                f"theta must be from 0.5 to 1 for the steps to be stable, not {theta}."
+            )
+
+    def _data(self, data: Any, time: fd.Constant, what: str) -> Any:
+        if isinstance(data, ufl.classes.Expr):
+            return data
+        if callable(data):
+            return ufl.as_ufl(data(time))
+        values = np.asarray(data, dtype=float)
+        if values.shape not in ((), self.times.shape) or not np.isfinite(values).all():
+            raise InputError(
+                f"{what} must be a finite number, or one for each of the {len(self.times)} times."
+            )
+        constant = fd.Constant(values.flat[0])
+        if values.ndim:
+            self._series.append((constant, values, time))
+        return constant
+
+    def _control(self, m: Control, kind: str) -> fd.Function | None:
+        if len(enlist(m)) != len(self.controls):
+            raise InputError(
+                f"The control needs one Function for each of {self.controls}, "
+                f"but has {len(enlist(m))}."
+            )
+        named = {name.removeprefix("log_"): each for name, each in zip(self.controls, enlist(m))}
+        return named.get(kind)
+
+    def _initial_state(self, m: Control) -> fd.Function:
+        return self._control(m, "initial") if "initial" in self.controls else self._initial
+
+    def _within_step(self, old: Any, new: Any) -> Any:
+        return fd.Constant(self.theta) * new + fd.Constant(1 - self.theta) * old
+
+    @no_annotations
+    def _build_solver(self, diffusivity_space: Space | None) -> tuple[CachedSolver, Any]:
+        u, v = fd.Function(self.space), fd.TestFunction(self.space)
+        control = None if diffusivity_space is None else fd.Function(diffusivity_space)
+        kappa = self._settings["diffusivity"] if control is None else control
+        if "log_diffusivity" in self.controls:
+            kappa = fd.exp(kappa)
+        elif isinstance(kappa, Real):
+            kappa = fd.Constant(kappa)
+        middle = self._within_step(self._old, u)
+        # A fixed rule keeps the derivatives of a curved term consistent with the term itself.
+        exact = dx(degree=2 * self.space.ufl_element().embedded_superdegree)
+        residual = ((u - self._old) / self._dt * v + kappa * inner(grad(middle), grad(v))) * exact
+        if self._source is not False:
+            residual -= self._source * v * self._data_measure(dx)
+        for forcing in self._forcings:
+            residual -= forcing(self._t_within, middle) * v * self._data_measure(dx)
+        for tags, flux in self._neumann:
+            part = fd.ds if tags == "on_boundary" else fd.ds(tags)
+            residual -= flux * v * self._data_measure(part)
+        bcs = [fd.DirichletBC(self.space, value, tags) for tags, value in self._dirichlet]
+        parameters = self._settings["solver_parameters"]
+        if parameters is None:
+            parameters = fast_direct_parameters(self.space.comm, symmetric=not self._forcings)
+            parameters |= {"snes_rtol": 1e-12, "snes_stol": 1e-13}
+        problem = fd.NonlinearVariationalProblem(residual, u, bcs)
+        return CachedSolver(problem, solver_parameters=parameters), control
+
+    def _data_measure(self, measure: ufl.Measure) -> ufl.Measure:
+        return measure(degree=2 * self.space.ufl_element().embedded_superdegree + 2)
+
+    def _time_within(self, k: int) -> float:
+        return float(self.times[k] + self.theta * (self.times[k + 1] - self.times[k]))
+
+    def _step(self, k: int, x: fd.Function, m: Control) -> fd.Function:
+        diffusivity = self._control(m, "diffusivity")
+        space = None if diffusivity is None else diffusivity.function_space()
+        if space not in self._solvers:
+            self._solvers[space] = self._build_solver(space)
+        solver, placeholder = self._solvers[space]
+        with stop_annotating():
+            # Rounding lets steps that are equal but for round-off share one factorisation.
+            self._dt.assign(float(f"{self.times[k + 1] - self.times[k]:.11e}"))
+            self._t_within.assign(self._time_within(k))
+            self._t_after.assign(self.times[k + 1])
+            for constant, values, time in self._series:
+                constant.assign(np.interp(view(time)[0], self.times, values))
+        return solve_with(solver, [(self._old, x), (placeholder, diffusivity)])
+
+    def forced(self, forcing: Forcing) -> "Heat":
+        model = Heat(self.space, self.times, **self._settings)
+        model._forcings = (*self._forcings, forcing)
+        return model
+
+    def forcing_term(self, forcing: Forcing) -> Any:
+        def term(k: int, x: fd.Function, x_next: fd.Function, m: Control, v: Any) -> ufl.Form:
+            rate = forcing(fd.Constant(self._time_within(k)), self._within_step(x, x_next))
+            return -rate * v * self._data_measure(dx)
+
+        return term
