@@ -1,0 +1,150 @@
+"""Maps of the globe and of plane domains."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from pyadjoint import no_annotations
+
+from ..exceptions import InputError
+from ..models.sphere import RADIUS, local_axes, regular_grid, resolution_of
+from ..tape.arrays import Array, global_sum, view
+from ..tape.points import Points
+from .field_plots import along_interval
+from .style import colours, literal, panels
+
+
+def _globe(axis: Any) -> None:
+    axis.set(xlim=(0, 360), ylim=(-90, 90), aspect="equal")
+    axis.set_xticks(range(0, 361, 60), ["0°", "60°E", "120°E", "180°", "120°W", "60°W", "0°"])
+    axis.set_yticks(range(-60, 61, 30), ["60°S", "30°S", "0°", "30°N", "60°N"])
+
+
+def _draw_grid(axis: Any, field: xr.DataArray, contours: Any) -> Any:
+    field = field.transpose("latitude", "longitude")
+    grid = field.longitude, field.latitude, field.to_numpy()
+    image = axis.pcolormesh(*grid, rasterized=True, **colours(grid[2]))
+    if contours is not None:
+        axis.contour(*grid, levels=contours, colors="black", linewidths=0.5)
+    _globe(axis)
+    return image
+
+
+def _draw_points(axis: Any, values: pd.Series, contours: Any) -> Any:
+    names, positions = list(values.index.names), values.index.to_frame().to_numpy(dtype=float)
+    if names == ["latitude", "longitude"]:
+        grid = [len(np.unique(each)) for each in positions.T]
+        if np.prod(grid) == len(values) and min(grid) > 3:
+            return _draw_grid(axis, values.to_xarray().sortby(names), contours)
+        positions = np.column_stack([positions[:, 1] % 360, positions[:, 0]])
+        _globe(axis)
+    elif len(names) == 1:
+        axis.plot(positions[:, 0], values, "o")
+        axis.set(xlabel=names[0])
+        return None
+    else:
+        axis.set(aspect="equal", xlabel=names[0], ylabel=names[1])
+    style = {"s": 16, "edgecolors": "0.4", "linewidths": 0.3, **colours(values.to_numpy())}
+    return axis.scatter(*positions.T[:2], c=values, **style)
+
+
+def _on_globe(field: fd.Function) -> xr.DataArray:
+    latitude, longitude = regular_grid(180, 90)
+    up = local_axes(latitude[:, None], longitude)[2].reshape(-1, 3)
+    space = field.function_space()
+    values = Points(space.mesh(), RADIUS * up, str).evaluation(space) @ view(field)
+    coordinates = {"latitude": latitude, "longitude": longitude}
+    return xr.DataArray(global_sum(space.comm, values).reshape(90, 180), coordinates)
+
+
+def _cells(field: fd.Function) -> tuple[Array, Array]:
+    """The corners of every cell of a plane mesh, and the field's value in each, on every rank."""
+    mesh = field.function_space().mesh()
+    means = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(field)
+    owned = slice(mesh.cell_set.size)
+    corners = mesh.coordinates.dat.data_ro_with_halos[
+        mesh.coordinates.cell_node_map().values[owned]
+    ]
+    corners = corners[:, [0, 1, 3, 2] if corners.shape[1] == 4 else [0, 1, 2]]
+    values = view(means)[means.cell_node_map().values[owned, 0]]
+    return tuple(np.concatenate(mesh.comm.allgather(each)) for each in (corners, values))  # type: ignore[return-value]
+
+
+def _draw_function(axis: Any, field: fd.Function, contours: Any, cells: bool) -> Any:
+    mesh = field.function_space().mesh()
+    if field.ufl_shape:
+        raise InputError("A map shows a scalar field.")
+    if resolution_of(mesh):
+        return _draw_grid(axis, _on_globe(field), contours)
+    if mesh.geometric_dimension == 1:
+        x, values = along_interval([field])
+        axis.plot(x, values[0])
+        axis.set(xlabel="x")
+        return None
+    if mesh.geometric_dimension != 2:
+        raise InputError(
+            "Maps are for intervals, planes and the sphere. Use ParaView for the rest."
+        )
+    corners, values = _cells(field)
+    style: dict[str, Any] = {"edgecolors": "face", **colours(values)}
+    if cells:
+        values, top = np.abs(values), np.abs(values).max() or 1.0
+        norm = LogNorm(1e-4 * top, top, clip=True)
+        style = {"edgecolors": "black", "linewidths": 0.12, "cmap": "YlOrRd", "norm": norm}
+    limits = style.pop("vmin", None), style.pop("vmax", None)
+    image = axis.add_collection(PolyCollection(corners, array=values, **style))
+    image.set_clim(*limits)
+    axis.set(aspect="equal")
+    axis.autoscale(tight=True)
+    return image
+
+
+@no_annotations
+def maps(
+    fields: Mapping[str, Any],
+    *,
+    columns: int = 2,
+    contours: Any = None,
+    cells: bool = False,
+    marks: pd.DataFrame | None = None,
+) -> Figure:
+    """A panel for each titled field.
+
+    Parameters
+    ----------
+    fields
+        Each is a scalar ``Function``, a ``DataArray`` by latitude and longitude, or a ``Series``
+        indexed by position, such as a column of ``budget.by("latitude", "longitude")``.
+    contours
+        Levels to draw on the globe.
+    cells
+        On a plane: draw the mesh, and the field's magnitude on a logarithmic scale.
+    marks
+        A table whose positions to mark and number.
+    """
+    figure, axes = panels(len(fields), columns, (6.2, 3.2))
+    for axis, (title, field) in zip(axes, fields.items()):
+        if isinstance(field, fd.Function):
+            image = _draw_function(axis, field, contours, cells)
+        else:
+            image = (_draw_points if isinstance(field, pd.Series) else _draw_grid)(
+                axis, field, contours
+            )
+        if image is not None:
+            figure.colorbar(image, shrink=0.85)
+        axis.set_title(literal(title), fontsize="medium")
+        for number, (_, row) in enumerate([] if marks is None else marks.iterrows(), start=1):
+            where = (
+                (row.longitude % 360, row.latitude)
+                if "latitude" in row
+                else (row.x, row.get("y", 0))
+            )
+            axis.plot(*where, "o", ms=12, mfc="white", mec="black")
+            axis.annotate(str(number), where, ha="center", va="center", fontsize="small")
+    return figure

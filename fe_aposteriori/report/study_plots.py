@@ -1,0 +1,128 @@
+"""Plots of the studies' results."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy import stats
+
+from ..studies.bessel_fit import ModelErrorFit
+from ..studies.consistency import Consistency
+from ..studies.distributions import DistributionRanking
+from ..studies.ensemble import EnsembleResult
+from ..studies.placement import Placement
+from ..studies.refinement import RefinementStudy
+from ..studies.second_order import SecondOrderEstimate
+from .map_plots import maps
+from .style import literal, panels
+from .table_plots import bars
+
+
+def remainders(table: pd.DataFrame) -> Figure:
+    """Each column's magnitude against the size of the errors in the index, beside order 2."""
+    figure, (axis,) = panels(1, 1, (6.0, 4.2))
+    for name, column in table.abs().items():
+        axis.loglog(table.index, column, "o-", label=literal(name))
+    sizes = table.index.to_numpy(dtype=float)
+    axis.loglog(
+        sizes, 2 * table.abs().max().max() * (sizes / sizes.max()) ** 2, "k:", label="order 2"
+    )
+    axis.set(xlabel="scale of the errors", ylabel="|actual − estimate|")
+    axis.legend(fontsize="small")
+    return figure
+
+
+def convergence(studies: Mapping[str, RefinementStudy]) -> Figure:
+    """The actual and the estimated error of some titled studies, and the data's uncertainty."""
+    figure, (axis,) = panels(1, 1, (6.4, 4.4))
+    for name, study in studies.items():
+        table, name = study.table.abs(), literal(name)
+        (line,) = axis.loglog(table.unknowns, table.estimate, "x--", label=f"{name}: estimated")
+        if table.actual.notna().any():
+            style = {"color": line.get_color(), "mfc": "none", "label": f"{name}: actual"}
+            axis.loglog(table.unknowns, table.actual, "o-", **style)
+        axis.axhline(table.data_std.iloc[-1], color=line.get_color(), ls=":", lw=1)
+    axis.plot([], [], "k:", lw=1, label="uncertainty from the data")
+    axis.set(xlabel="unknowns", ylabel="error of the QoI")
+    axis.legend(fontsize="small")
+    return figure
+
+
+def distributions(ranking: DistributionRanking, points: Mapping[str, int]) -> Figure:
+    """The samples at some titled points, with the three families that fit each best."""
+    figure, axes = panels(len(points), 3, (4.2, 3.2))
+    for axis, (title, point) in zip(axes, points.items()):
+        _, edges, _ = axis.hist(ranking.samples[:, point], bins=20, density=True, color="0.8")
+        x = np.linspace(edges[0], edges[-1], 200)
+        for family in ranking.bic.loc[point].nsmallest(3).index:
+            axis.plot(x, ranking.fitted(point, family).pdf(x), label=family)
+        axis.set(title=literal(title))
+        axis.locator_params(axis="x", nbins=5)
+        axis.legend(fontsize="x-small")
+    return figure
+
+
+def correlations(fit: ModelErrorFit) -> Figure:
+    """The sampled correlations of model errors (dots), and the Bessel fits (lines)."""
+    figure, axes = panels(2, 2, (4.8, 3.4))
+    for axis, (direction, rows) in zip(axes, fit.correlations.groupby("direction")):
+        for variable, own in rows.groupby("variable", sort=False):
+            lags = [0, *own.index.get_level_values("lag")]
+            (line,) = axis.plot(lags, [1, *own.fitted], label=variable)
+            axis.plot(lags, [1, *own.sampled], "o", color=line.get_color())
+        axis.axhline(0, color="black", lw=0.5)
+        axis.set(title=f"{direction}: sampled (dots), fitted (lines)", xlabel="lag (degrees)")
+        axis.legend()
+    return figure
+
+
+def ensemble(result: EnsembleResult) -> Figure:
+    """The members' errors against the predicted distribution, and against their own estimates."""
+    figure, (spread, paired) = panels(2, 2, (4.8, 3.8))
+    members, (mean, variance) = result.members.dropna(), result.table().predicted
+    x = mean + np.sqrt(variance) * np.linspace(-4, 4, 200)
+    spread.hist(members.actual, bins="sqrt", density=True, color="0.8", label="members")
+    spread.plot(x, stats.norm.pdf(x, mean, np.sqrt(variance)), label="predicted")
+    spread.set(xlabel="error of the QoI", title=f"{len(members)} members")
+    spread.legend()
+    paired.plot(members.estimate, members.actual, ".")
+    paired.axline((mean, mean), slope=1, color="black", lw=0.5)
+    paired.set(xlabel="estimated", ylabel="actual", title=f"slope {result.paired_slope:.4f}")
+    return figure
+
+
+def impact(table: pd.DataFrame) -> Figure:
+    """The table of `observation_impact`."""
+    titles = {"impact": "Impact on the QoI", "if_dropped": "Change of the QoI if dropped"}
+    return bars(table, titles | {"sensitivity": "Change of the QoI for a bias of 1"})
+
+
+def suspects(table: pd.DataFrame, *, most: int = 12) -> Figure:
+    """The head of the table of `suspect_sensors`. A star marks each suspect."""
+    head = table.head(most)
+    names = [f"{'★ ' * r.suspect}{name}: {r.variable} {r.fault}" for name, r in head.iterrows()]
+    head = head.assign(
+        score=head.bias / head.bias_std, evidence=-np.log10(head.p_value.clip(1e-300))
+    )
+    titles = {"evidence": "−log₁₀ p", "score": "Bias, in standard deviations"}
+    return bars(head.set_axis(names), titles | {"if_dropped": "Change of the QoI if dropped"})
+
+
+def residuals(result: Consistency) -> Figure:
+    """The channels whose residuals most exceed the assumed noise."""
+    titles = {"variance_ratio": "Variance, over the assumed", "mean": "Mean residual"}
+    return bars(result.table, titles | {"autocorrelation": "Autocorrelation"})
+
+
+def second_order(result: SecondOrderEstimate) -> Figure:
+    """Each source's estimate to second order, and what it adds to the first-order one."""
+    table = result.table.assign(gap=result.table.second_order - result.table.computed)
+    return bars(table, {"second_order": "Error of the QoI", "gap": "Second order − first order"})
+
+
+def placement(result: Placement) -> Figure:
+    """What each candidate alone would gain, with the chosen ones numbered."""
+    position = [name for name in result.scores if name != "reduction"]
+    gain = 100 * result.scores.set_index(position).reduction / result.variance
+    return maps({"Fall of the QoI's variance (%)": gain}, marks=result.chosen)

@@ -1,0 +1,180 @@
+"""The residuals of an analysis in a richer discretisation, weighted with impact factors.
+
+The analysis θ and its ζ are lifted to the richer problem, which is never minimised. Then
+
+    E(θ) − E(richer optimum) ≈ E(θ) − E_richer(θ) + ζ·∇j_richer(θ),
+
+and that number is split among the forward, adjoint and optimality equations of every step.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import Block, no_annotations
+
+from ..assimilation.analysis import Analysis
+from ..assimilation.fourdvar import FourDVar
+from ..estimator.impact import ImpactFactors, read_weights
+from ..estimator.qoi import Forecast, QoI, linearise
+from ..estimator.weighing import Factors
+from ..models.model import matching_steps
+from ..tape.arrays import Array, Layout
+from ..tape.cells import cell_volumes, mesh_of, sum_over_cells
+from ..tape.residuals import imposed_hessian, jacobian_action
+from ..tape.solves import is_solve, solves_by_step
+from ..tape.transfer import Transfer
+
+
+class Lifting:
+    """From the control and the fields of a problem to those of a richer one."""
+
+    def __init__(self, coarse: FourDVar, fine: FourDVar) -> None:
+        self.coarse, self.fine = coarse, fine
+        self._parts: dict = {}
+        self._transfers: dict[tuple, Transfer] = {}
+        self.control = self.between(coarse._layout, fine._layout)
+
+    def between(self, coarse: Layout, fine: Layout) -> Transfer:
+        if (key := (*coarse.spaces, *fine.spaces)) not in self._transfers:
+            self._transfers[key] = Transfer(coarse, fine, self._parts)
+        return self._transfers[key]
+
+    def increment(self, values: Array, shift: Array | float = 0.0) -> Array:
+        """Lifts B⁻¹ × values, since a coarse field's kinks would weigh heavily in a finer B⁻¹."""
+        if self.coarse._prior.depends_on_mesh:
+            return self.control.prolong(values)
+        return self.fine._prior.action(
+            self.control.prolong_dual(self.coarse._prior.solve(values)) + shift
+        )
+
+    def point(self, values: Array) -> Array:
+        return self.fine._background + self.increment(values - self.coarse._background)
+
+
+@dataclass(frozen=True)
+class _Place:
+    """A block of the richer tape that has a counterpart on the coarse one."""
+
+    block: Block
+    step: int
+    coarse: Factors
+    fine: Factors
+
+
+class Contributions:
+    """Products at the nodes of either mesh, summed by step and by coarse cell."""
+
+    def __init__(self, lifting: Lifting) -> None:
+        self._lifting = lifting
+        self.steps = np.zeros(max(len(lifting.coarse.model.times) - 1, 1))
+        self._nodal: dict[Layout, Array] = defaultdict(float)  # type: ignore[arg-type]
+        self._evenly = 0.0
+
+    def add(self, step: int, layout: Layout, products: Array) -> None:
+        self.steps[min(step, len(self.steps) - 1)] += layout.sum(products)
+        self._nodal[layout] += products
+
+    def add_weighted(self, step: int, transfer: Transfer, residual: Array, weight: Array) -> None:
+        """The coarse part of a weight meets a residual that is nearly orthogonal to it. Kept apart,
+        that cancellation happens at each node and does not drown the indicators."""
+        coarse_part = transfer.inject(weight)
+        self.add(step, transfer.fine, residual * (weight - transfer.prolong(coarse_part)))
+        self.add(step, transfer.coarse, transfer.restrict(residual) * coarse_part)
+
+    def complete(self, total: float) -> None:
+        """Spread what no equation accounts for, such as the QoI's own quadrature error."""
+        self._evenly = total - self.steps.sum()
+        self.steps += self._evenly / len(self.steps)
+
+    def cells(self) -> Array:
+        meshes = [mesh_of(each.model.space) for each in (self._lifting.coarse, self._lifting.fine)]
+        sums = {mesh: np.zeros(mesh.cell_set.size) for mesh in meshes}
+        for layout, products in self._nodal.items():
+            for space, values in zip(layout.spaces, layout.split(products)):
+                sums[mesh_of(space)] += sum_over_cells(space, values, mesh_of(space))
+        cells = self._lifting.between(*(Layout([fd.FunctionSpace(m, "DG", 0)]) for m in meshes))
+        volumes = cell_volumes(meshes[0])
+        evenly = self._evenly * volumes / cells.coarse.sum(volumes)
+        return sums[meshes[0]] + cells.restrict(sums[meshes[1]]) + evenly
+
+
+def on_finer_steps(qoi: QoI, coarse: FourDVar, fine: FourDVar) -> QoI:
+    """The same QoI, where a forecast keeps its time."""
+    if not isinstance(qoi, Forecast):
+        return qoi
+    return Forecast(int(matching_steps(coarse.model.times, fine.model.times)[qoi.step]), qoi.qoi)
+
+
+@no_annotations
+def weighted_residuals(
+    analysis: Analysis, impact: ImpactFactors, qoi: QoI, richer: FourDVar
+) -> Contributions:
+    problem, coarse = analysis.problem, impact._weights
+    lifting = Lifting(problem, richer)
+    control, point = lifting.control, lifting.point(analysis._point)
+    cost = richer._recorded(point).cost
+    linear = linearise(on_finer_steps(qoi, problem, richer), cost, point)
+    gradient = cost.gradient(point)
+
+    # ζ, and a correction of it on the coarse mesh.
+    detail = linear.gradient - control.prolong_dual(coarse.qoi_gradient)
+    influence = lifting.increment(coarse.influence, shift=detail)
+    defect = control.restrict(linear.gradient - cost.hessian(point, influence))
+    influence += lifting.increment(analysis._solver.iterate(defect, 0.01, 50).values)
+    fine, left_over = read_weights(cost, point, linear, influence)
+    total = (
+        impact.qoi_value
+        - impact.optimiser_error
+        - linear.value
+        + cost.layout.dot(influence, gradient)
+    )
+
+    same_steps = len(fine.states) == len(coarse.states)
+
+    def places() -> Iterator[_Place]:
+        for k, at in enumerate(matching_steps(problem.model.times, richer.model.times)):
+            yield _Place(cost.trajectory._marks[at], k, coarse.states[k], fine.states[at])
+        for k, blocks in enumerate(solves_by_step(cost) if same_steps else []):
+            if len(blocks) == len(coarse.solves[k]):
+                yield from map(_Place, blocks, [k] * len(blocks), coarse.solves[k], fine.solves[k])
+
+    transfers = {
+        place.block: lifting.between(place.coarse.layout, place.fine.layout) for place in places()
+    }
+    gap = lambda place, name: (
+        transfers[place.block].prolong(getattr(place.coarse, name)) - getattr(place.fine, name)
+    )
+    shift = control.prolong(analysis._point) - point
+    residuals = imposed_hessian(
+        cost,
+        point,
+        shift,
+        {place.block: gap(place, "value") for place in places()},
+        # A state's adjoint is a dual, which only the same mesh can compare.
+        {p.block: gap(p, "adjoint") for p in places() if is_solve(p.block) or not same_steps},
+    )
+
+    found = Contributions(lifting)
+    for place in places():
+        block, weights, transfer = place.block, place.fine, transfers[place.block]
+        if block in residuals.adjoint:
+            found.add_weighted(place.step, transfer, residuals.adjoint[block], weights.tangent)
+        if (jump := residuals.forward.get(block)) is None:
+            continue
+        if not is_solve(block):
+            found.add(max(place.step - 1, 0), weights.layout, weights.second_adjoint * jump)
+            continue
+        found.add_weighted(
+            place.step, transfer, jacobian_action(block, jump), weights.second_adjoint
+        )
+        # Where Dirichlet data fixes the solution, the weight is what the multiplier leaves over.
+        flux = weights.incoming - jacobian_action(block, weights.second_adjoint, transpose=True)
+        found.add(place.step, weights.layout, np.where(weights.second_adjoint == 0, flux * jump, 0))
+    prior = richer._prior.solve
+    found.add_weighted(0, control, gradient + residuals.control - prior(shift), influence)
+    found.add(0, control.fine, (prior(influence) + left_over) * shift)
+    found.complete(total)
+    return found

@@ -1,0 +1,204 @@
+"""Checks a predicted mean and variance against many perturbed inverse problems."""
+
+import gc
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pandas as pd
+from firedrake.petsc import PETSc
+from scipy import stats
+
+from ..assimilation.analysis import Analysis
+from ..assimilation.budget import Budget
+from ..assimilation.budgeting import make_budget
+from ..assimilation.errors import Errors
+from ..assimilation.fourdvar import FourDVar
+from ..assimilation.noise import Noise, NoiseOperators
+from ..estimator.qoi import QoI, evaluate
+from ..exceptions import InputError, NumericalError, TrustWarning
+from ..files.members import open_folder, store_member
+from ..files.output import on_first_rank
+from ..progress import progress_of
+from .validation import solved
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EnsembleResult:
+    """The members' errors of the QoI, beside what the ideal problem's budget predicts.
+
+    Attributes
+    ----------
+    members
+        A row for each: its ``actual`` error, the ``estimate`` for its own errors, its optimiser's
+        ``iterations``, and why it failed if it did (``failure``; its ``actual`` is then NaN).
+    budget
+        The prediction.
+    """
+
+    members: pd.DataFrame
+    budget: Budget
+
+    @property
+    def _good(self) -> pd.DataFrame:
+        good = self.members[self.members.failure == ""]
+        if len(good) < 3:
+            raise NumericalError(f"Only {len(good)} members converged: too few for statistics.")
+        return good
+
+    def table(self, level: float = 0.99) -> pd.DataFrame:
+        """The ``predicted`` mean and variance, the ``ensemble``'s, and its confidence intervals."""
+        errors, tails = self._good.actual, np.array([1 - level, 1 + level]) / 2
+        freedom, mean, variance = len(errors) - 1, errors.mean(), errors.var()
+        bias = self.budget.table.bias.drop("optimiser").sum()
+        table = pd.DataFrame(
+            [
+                [bias, mean, *(mean + stats.t.ppf(tails, freedom) * errors.sem())],
+                [
+                    self.budget.std**2,
+                    variance,
+                    *(freedom * variance / stats.chi2.isf(tails, freedom)),
+                ],
+            ],
+            index=["mean", "variance"],
+            columns=["predicted", "ensemble", "low", "high"],
+        )
+        return table.assign(inside=table.predicted.between(table.low, table.high))
+
+    @property
+    def variance_ratio(self) -> float:
+        """Predicted variance over the ensemble's."""
+        return float(self.budget.std**2 / self._good.actual.var())
+
+    @property
+    def paired_slope(self) -> float:
+        """The regression slope of actual on estimated error, which has no sampling noise."""
+        return float(stats.linregress(self._good.estimate, self._good.actual).slope)
+
+    def __repr__(self) -> str:
+        failed = self.members[self.members.failure != ""]
+        lines = [f"{len(self.members)} members"]
+        lines += [f"member {number} FAILED: {why}" for number, why in failed.failure.items()]
+        if len(self.members) - len(failed) >= 3:
+            lines[0] += f", paired slope {self.paired_slope:.4f}; 99 % intervals:"
+            lines.insert(1, self.table().to_string(float_format="{:.4g}".format))
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return self.table().to_html()
+
+
+def _fingerprint(ideal: FourDVar, first: FourDVar, qoi: QoI) -> dict[str, float]:
+    """Numbers that change with any setting, but not with the optimiser or the number of ranks."""
+    point, other = ideal._background, first._background
+    cost, perturbed = ideal._recorded(point).cost, first._recorded(other).cost
+    gradient = cost.gradient(point)
+    return {
+        "number of controls": ideal._layout.dimension,
+        "number of observations": len(ideal._table),
+        "cost at the background": cost.value(point),
+        "gradient at the background": ideal._layout.dot(gradient, ideal._prior.action(gradient)),
+        "QoI at the background": evaluate(qoi, cost, point),
+        "cost of member 0 at its background": perturbed.value(other),
+        "QoI of member 0 at its background": evaluate(qoi, perturbed, other),
+    }
+
+
+def run_ensemble(
+    ideal: FourDVar | Analysis,
+    qoi: QoI,
+    errors: Errors | None = None,
+    noise: Noise | None = None,
+    *,
+    members: int,
+    seed: int = 0,
+    folder: str | Path | None = None,
+    ensemble: fd.Ensemble | None = None,
+    preconditioner: Any = None,
+    rtol: float = 1e-8,
+    max_iterations: int = 1000,
+    progress: bool = True,
+) -> EnsembleResult:
+    """Solve one perturbed problem for each member, whose errors depend on the seed and its number.
+
+    Parameters
+    ----------
+    ideal
+        The problem without errors, or its `Analysis`.
+    errors, noise
+        The mean and the covariances of the errors, as for `Analysis.budget`.
+    folder
+        Keeps each member as it finishes. A later call with the same settings goes on from there.
+    ensemble
+        Runs members side by side. Build the mesh on ``ensemble.comm``.
+    preconditioner, rtol, max_iterations
+        For each member's `FourDVar.solve`. By default the ideal analysis preconditions it.
+    """
+    if members < 3:
+        raise InputError(f"An ensemble needs at least 3 members, not {members}.")
+    before = solved(ideal, rtol, progress)
+    problem, mean, comm = before.problem, errors or Errors(), before.problem._layout.comm
+    if ensemble is not None and comm.size != ensemble.comm.size:
+        raise InputError("Build the problem's mesh on the ensemble's communicator, ensemble.comm.")
+    world = comm if ensemble is None else ensemble.global_comm
+    draw = lambda number: problem.draw_errors([seed, number], noise)
+    perturbed = lambda drawn: problem.perturbed(mean).perturbed(drawn)
+
+    finished: list[dict[str, Any]] = []
+    if folder is not None:
+        settings = {"seed": int(seed), "rtol": rtol} | _fingerprint(
+            problem, perturbed(draw(0)), qoi
+        )
+        finished = on_first_rank(world, lambda: open_folder(Path(folder), settings))
+        # A higher limit or a better preconditioner may mend a failure, so it is tried again.
+        finished = [each for each in finished if each["member"] < members and not each["failure"]]
+    sensitivities = before._sensitivities(qoi, preconditioner=preconditioner)
+    operators = NoiseOperators(problem, noise or Noise())
+    budget = make_budget(problem, before._residuals, sensitivities, mean, operators)
+    fixed = preconditioner or before
+    expected = budget.table.bias.drop("optimiser").sum()
+
+    def run_member(number: int) -> dict[str, Any]:
+        data, background, model = sensitivities.biases(problem, drawn := draw(number))
+        estimate = float(expected + data.sum() + background + model.total)
+        member = {"member": number, "actual": None, "estimate": estimate, "iterations": 0}
+        try:
+            with warnings.catch_warnings(action="ignore", category=TrustWarning):
+                after = perturbed(drawn).solve(
+                    before.control,
+                    preconditioner=fixed,
+                    rtol=rtol,
+                    max_iterations=max_iterations,
+                    progress=False,
+                )
+        except (NumericalError, fd.ConvergenceError) as error:
+            return member | {"failure": str(error)}
+        actual = after.evaluate(qoi) - budget.value if after.converged else None
+        failure = after._failure or ""
+        return member | {"actual": actual, "iterations": after.iterations, "failure": failure}
+
+    waiting = sorted(set(range(members)) - {each["member"] for each in finished})
+    if ensemble is not None:
+        waiting = waiting[ensemble.ensemble_rank :: ensemble.ensemble_size]
+    mine = []
+    with progress_of("Ensemble", world, progress) as report:
+        for number in waiting:
+            mine.append(run_member(number))
+            if folder is not None:
+                on_first_rank(comm, partial(store_member, Path(folder), mine[-1]))
+            # A member's tape is freed only by the cycle collector.
+            gc.collect()
+            PETSc.garbage_cleanup(comm)
+            report(
+                len(mine) / len(waiting), f"{len(mine)} of this process's {len(waiting)} members"
+            )
+    shares = [mine] if ensemble is None else ensemble.ensemble_comm.allgather(mine)
+    table = pd.DataFrame(sum(shares, finished)).set_index("member").sort_index()
+    if len(failed := table.index[table.failure != ""]):
+        message = f"Members {list(failed)} failed, and the statistics leave them out."
+        warnings.warn(message, TrustWarning, stacklevel=2)
+    return EnsembleResult(table.astype({"actual": float}), budget)

@@ -1,0 +1,107 @@
+"""What leaving observations out would change, with no new inversion.
+
+Let W = (R + G B Gᵀ)⁻¹ and α = R⁻¹ (y − H(xᵃ)). Then W_II⁻¹ α_I is the residual that the
+observations I would have against an analysis made without them, and it has covariance W_II⁻¹.
+"""
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+from ..assimilation.analysis import Analysis
+from ..estimator.qoi import QoI
+from ..exceptions import InputError
+from ..tape.arrays import Array
+from .posterior import Posterior
+from .posterior import posterior as low_rank_posterior
+
+EXACT_TOLERANCE = 1e-8
+
+
+class InnovationPrecision:
+    """W = R⁻¹ − UᵀU with α, from which observations can be removed one group after another."""
+
+    def __init__(self, analysis: Analysis, posterior: Posterior | None) -> None:
+        problem = analysis.problem
+        posterior = posterior or low_rank_posterior(analysis, tolerance=EXACT_TOLERANCE)
+        theirs = posterior._analysis.problem
+        if not theirs._table[["time", "sensor"]].equals(problem._table[["time", "sensor"]]):
+            raise InputError("That Posterior belongs to a problem with other sensors or times.")
+        self._weigh = problem._noise.solve
+        self.count = len(problem._table)
+        is_diagonal = problem._noise.kind == "diagonal"
+        self._diagonal = self._weigh(np.ones(self.count)) if is_diagonal else None
+        weighted = np.array([self._weigh(row) for row in posterior._space.observed])
+        self._factors = [(weighted / np.sqrt(1 + posterior.eigenvalues)[:, None]).T.copy()]
+        self.weighted_residuals = self._weigh(analysis._residuals)
+
+    def apply(self, values: Array) -> Array:
+        return self._weigh(values) - sum(u @ (values @ u) for u in self._factors)
+
+    def _inverse_noise(self, group: Array) -> Array:
+        """The columns of R⁻¹ for a group."""
+        units = (np.bincount([index], minlength=self.count).astype(float) for index in group)
+        return np.array([self._weigh(unit) for unit in units]).T
+
+    def block(self, group: Array) -> Array:
+        if self._diagonal is None:
+            inverse_noise = self._inverse_noise(group)[group]
+        else:
+            inverse_noise = np.diag(self._diagonal[group])
+        return inverse_noise - sum(u[group] @ u[group].T for u in self._factors)
+
+    def diagonal(self) -> Array:
+        if self._diagonal is None:
+            return np.array([self.block(np.array([i]))[0, 0] for i in range(self.count)])
+        return self._diagonal - sum((u**2).sum(axis=1) for u in self._factors)
+
+    def left_out_residuals(self, group: Array) -> Array:
+        return np.linalg.solve(self.block(group), self.weighted_residuals[group])
+
+    def remove(self, group: Array) -> None:
+        columns = self._inverse_noise(group) - sum(u @ u[group].T for u in self._factors)
+        lower = np.linalg.cholesky(columns[group])
+        factor = scipy.linalg.solve_triangular(lower, columns.T, lower=True).T
+        whitened = scipy.linalg.solve_triangular(lower, self.weighted_residuals[group], lower=True)
+        self.weighted_residuals = self.weighted_residuals - factor @ whitened
+        self._factors.append(factor)
+
+
+def dropping_effects(
+    precision: InnovationPrecision, sensitivity: Array, labels: pd.Series
+) -> pd.Series:
+    groups = labels.groupby(labels, sort=False).indices
+    effect = lambda group: -sensitivity[group] @ precision.left_out_residuals(group)
+    return pd.Series({name: effect(group) for name, group in groups.items()}).rename_axis(
+        labels.name
+    )
+
+
+def observation_impact(
+    analysis: Analysis, qoi: QoI, by: str | None = "sensor", *, posterior: Posterior | None = None
+) -> pd.DataFrame:
+    """What each observation does to the QoI. It is exact for a linear problem.
+
+    Parameters
+    ----------
+    by
+        "sensor", "variable" or "time" for groups of observations, or None for each alone.
+    posterior
+        By default an exact one is made. For a large problem pass one with a looser tolerance.
+
+    Returns
+    -------
+    A table of the QoI's ``sensitivity`` to a bias; the ``impact`` s·(y − H(xᵇ)), which is how far
+    the observations moved it from the background's value; and its change ``if_dropped``.
+    """
+    if by not in ("sensor", "variable", "time", None):
+        raise InputError(f"by must be 'sensor', 'variable', 'time' or None, not {by!r}.")
+    problem, precision = analysis.problem, InnovationPrecision(analysis, posterior)
+    sensitivity = analysis._sensitivities(qoi, preconditioner=posterior).data
+    innovations = problem._values - problem.predict(problem.background)
+    table = problem._table.assign(sensitivity=sensitivity, impact=sensitivity * innovations)
+    if by is None:
+        left_out = precision.weighted_residuals / precision.diagonal()
+        return table.assign(left_out_residual=left_out, if_dropped=-sensitivity * left_out)
+    sums = table.groupby(by, sort=by == "time")[["sensitivity", "impact"]].sum()
+    return sums.assign(if_dropped=dropping_effects(precision, sensitivity, table[by]))

@@ -1,0 +1,162 @@
+"""The posterior covariance, as the prior less a correction of low rank."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..assimilation.analysis import Analysis
+from ..assimilation.fourdvar import FourDVar
+from ..assimilation.sensors import Sensors
+from ..estimator.covariance import Seed
+from ..estimator.covariance_kinds import Operator
+from ..estimator.low_rank import Subspace, informed_subspace
+from ..estimator.quasi_newton import Preconditioning
+from ..exceptions import InputError, TrustWarning
+from ..progress import progress_of
+from ..tape.arrays import Array, Control, Layout, enlist
+from ..tape.numbering import Numbering
+
+LARGEST_EXACT_DIAGONAL = 2000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Preconditioning):
+    """(B⁻¹ + Gᵀ R⁻¹ G)⁻¹ ≈ B − V diag(λ / (1 + λ)) Vᵀ, where G linearises the observations.
+
+    Pass it as the ``preconditioner`` of later solves and budgets, of this or a similar problem.
+
+    Attributes
+    ----------
+    eigenvalues
+        λ, in falling order: by how much the data outweigh the prior in each direction.
+    left_out
+        About the largest eigenvalue that is not among them.
+    """
+
+    eigenvalues: Array
+    left_out: float
+    _analysis: Analysis = field(repr=False)
+    _space: Subspace = field(repr=False)
+
+    def __repr__(self) -> str:
+        informed = np.sum(self._reduction)
+        return f"<Posterior of rank {len(self.eigenvalues)}; the data fix {informed:.1f} unknowns>"
+
+    @property
+    def _reduction(self) -> Array:
+        return self.eigenvalues / (1 + self.eigenvalues)
+
+    @property
+    def _layout(self) -> Layout:
+        return self._analysis.problem._layout
+
+    def _apply(self, dual: Array) -> Array:
+        """Written as two positive parts, since B − V D Vᵀ would cancel where λ is large."""
+        space, dot = self._space, self._layout.dot
+        inside = dot(space.directions, dual)
+        outside = self._analysis.problem._prior.action(dual - inside @ space.duals)
+        return (
+            outside
+            + (inside / (1 + self.eigenvalues) - dot(space.duals, outside)) @ space.directions
+        )
+
+    def _preconditioner(self, layout: Layout) -> Operator:
+        if layout.spaces != self._layout.spaces:
+            raise InputError("That Posterior has its control in another function space.")
+        return self._apply
+
+    def apply(self, dual: Any) -> Control:
+        """The covariance times a ``Cofunction`` for each control."""
+        return self._layout.functions(self._apply(self._analysis._dual_values(dual)))
+
+    def _outside(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """A draw of the prior: its part outside the directions, and its coordinates in them."""
+        draw = self._analysis.problem._prior.sample(rng)
+        inside = self._layout.dot(self._space.duals, draw)
+        return draw - inside @ self._space.directions, inside
+
+    def sample(self, seed: Seed) -> Control:
+        """A draw of the control from the posterior."""
+        outside, inside = self._outside(np.random.default_rng(seed))
+        shrunk = inside / np.sqrt(1 + self.eigenvalues) @ self._space.directions
+        return self._layout.functions(self._analysis._point + outside + shrunk)
+
+    def variance(self, *, samples: int = 200) -> Control:
+        """The variance of each unknown, as a field.
+
+        Beyond 2,000 unknowns, the part that the data leave untouched comes from seeded draws of
+        the prior, with a relative error of √(2 / samples).
+        """
+        layout, directions = self._layout, self._space.directions
+        if layout.dimension > LARGEST_EXACT_DIAGONAL:
+            rng = np.random.default_rng(0)
+            outside = sum(self._outside(rng)[0] ** 2 for _ in range(samples)) / samples
+        else:
+            outside = np.maximum(self._prior_diagonal() - (directions**2).sum(axis=0), 0)
+        return layout.functions(outside + 1 / (1 + self.eigenvalues) @ directions**2)
+
+    def _prior_diagonal(self) -> Array:
+        layout = self._layout
+        starts = np.cumsum([0] + [space.dim() for space in layout.spaces])
+        index = np.concatenate([a + Numbering(s).index for a, s in zip(starts, layout.spaces)])
+        diagonal = np.zeros(layout.size)
+        for number in range(layout.dimension):
+            unit = (index == number).astype(float)
+            diagonal += unit * self._analysis.problem._prior.action(unit)
+        return diagonal
+
+    def variance_at(self, sensors: Sensors) -> Array:
+        """The variance of what each channel of some sensors measures of the (first) control."""
+        rows = self._analysis._rows_of(sensors)
+        return np.array([self._layout.dot(row, self._apply(row)) for row in rows])
+
+
+def observed_subspace(
+    problem: FourDVar, point: Array, rank: int, tolerance: float, progress: bool, first: Any = None
+) -> Subspace:
+    """The directions that a problem's data inform. ``first`` is a dual to start from."""
+    if rank < 1 or not tolerance > 0:
+        raise InputError("The rank and the tolerance must be positive.")
+    recording, noise, rng = problem._recorded(point), problem._noise, np.random.default_rng(0)
+    pull_back = lambda seen: recording.observe_transposed(point, noise.solve(seen))
+    starts = [] if first is None else enlist(first)
+    with progress_of("Posterior", problem._layout.comm, progress) as report:
+        space = informed_subspace(
+            problem._layout,
+            problem._prior.action,
+            lambda direction: recording.observe(point, direction),
+            pull_back,
+            lambda: starts.pop() if starts else pull_back(noise.sample(rng)),
+            rank,
+            tolerance,
+            report,
+        )
+    if space.left_out > max(tolerance, 1.0):
+        warnings.warn(
+            f"Rank {rank} leaves out eigenvalues up to {space.left_out:.3g}, so variances "
+            "are too large. Raise the rank; as a preconditioner the result is still sound.",
+            TrustWarning,
+            stacklevel=3,
+        )
+    return space
+
+
+def diagonalised(observed: Array, weigh: Operator) -> tuple[Array, Array]:
+    """The eigenvalues of (G V)ᵀ R⁻¹ (G V) in falling order, and its eigenvectors in rows."""
+    values, vectors = np.linalg.eigh(observed @ np.array([weigh(row) for row in observed]).T)
+    return values[::-1].clip(0), vectors.T[::-1]
+
+
+def posterior(analysis: Analysis, *, rank: int = 2000, tolerance: float = 0.01) -> Posterior:
+    """A low-rank posterior, for a tangent and an adjoint sweep per direction.
+
+    It takes directions until their eigenvalues fall below ``tolerance``, which then bounds the
+    relative error of any variance, or until there are ``rank`` of them.
+    """
+    problem = analysis.problem
+    space = observed_subspace(problem, analysis._point, rank, tolerance, analysis._progress)
+    values, turn = diagonalised(space.observed, problem._noise.solve)
+    turned = (turn @ each for each in (space.directions, space.duals, space.observed))
+    return Posterior(values, space.left_out, analysis, Subspace(*turned, space.left_out))  # type: ignore[call-arg]

@@ -1,0 +1,239 @@
+"""Refinement studies: uniform, and adapted to the QoI."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pandas as pd
+
+from ..assimilation.analysis import Analysis
+from ..estimator.qoi import QoI
+from ..exceptions import InputError
+from ..models.refining import refined, refined_where, require_adaptable
+from ..progress import progress_of
+from ..tape.arrays import Array, function, view
+from .discretisation import Builder, DiscretisationError, built, discretisation_error
+from .dual_weighted import Lifting, on_finer_steps
+from .validation import converged
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RefinementStudy:
+    """A QoI on a sequence of meshes.
+
+    Attributes
+    ----------
+    table
+        A row for each level: the state's ``unknowns``, the ``steps``, the ``qoi``, the
+        ``estimate`` of its error with the parts in ``space`` and ``time``, the ``actual`` error,
+        the ``effectivity``, the observed ``order`` in the mesh size, the QoI's ``data_std``, and
+        the seconds for the solve and for the estimate.
+    levels
+        The `DiscretisationError` of each level, with its analysis and indicators.
+    reference, reference_error
+        The value that ``actual`` is measured from, and an estimate of its own error; or NaN.
+    stopped
+        Why there is no further level: "levels", "tolerance" or "unknowns".
+    """
+
+    table: pd.DataFrame
+    levels: list[DiscretisationError] = field(repr=False)
+    reference: float
+    reference_error: float
+    stopped: str
+
+    @property
+    def fine_enough_from(self) -> int | None:
+        """The level from which the error stays below the uncertainty that the data leave."""
+        below = self.table.space.abs() + self.table.time.abs() < self.table.data_std
+        return int(below[::-1].cummin()[::-1].idxmax()) if below.iloc[-1] else None
+
+    def _notes(self) -> list[str]:
+        notes = {
+            "tolerance": ["Stopped because the estimate is within the tolerance."],
+            "unknowns": ["Stopped at the limit on unknowns, before the tolerance was met."],
+        }.get(self.stopped, [])
+        if np.isfinite(self.reference_error):
+            notes.append(f"The reference is {self.reference:.9g} ± {self.reference_error:.1e}.")
+        if (level := self.fine_enough_from) is not None:
+            notes.append(
+                f"From level {level} on, the discretisation error is below the data's uncertainty: "
+                "more refinement is wasted."
+            )
+        return notes
+
+    def __repr__(self) -> str:
+        shown = self.table.dropna(axis=1, how="all")
+        text = shown.to_string(float_format="{:.3g}".format, formatters={"qoi": "{:.8g}".format})
+        return "\n".join([text, *self._notes()])
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html() + "".join(f"<p>{note}</p>" for note in self._notes())
+
+
+class _Ladder:
+    """Solves level after level, each starting from the one before."""
+
+    def __init__(self, build: Builder, qoi: QoI, rtol: float, orders: Any) -> None:
+        self._build, self._qoi, self._rtol, self._orders = build, qoi, rtol, orders
+        self._latest: Analysis | None = None
+        self.rows: list[dict[str, float]] = []
+        self.levels: list[DiscretisationError] = []
+
+    def solve(self, mesh: fd.MeshGeometry, step: float | None, limit: float = np.inf) -> bool:
+        """Add a level, unless it would have more unknowns than the limit."""
+        began, start = time.perf_counter(), None
+        problem = built(self._build, mesh, step)
+        if self._latest is not None:
+            if problem.model.space.dim() > limit:
+                return False
+            start = Lifting(self._latest.problem, problem).point(self._latest._point)
+            start = problem._layout.functions(start)
+            self._qoi = on_finer_steps(self._qoi, self._latest.problem, problem)
+        self._step, analysis = step, problem.solve(start, rtol=self._rtol, progress=False)
+        self._latest = converged(analysis, f"level {len(self.rows)}")
+        self.rows.append(
+            {
+                "unknowns": problem.model.space.dim(),
+                "steps": len(problem.model.times) - 1,
+                "qoi": analysis.evaluate(self._qoi),
+                "solve_seconds": mesh.comm.bcast(time.perf_counter() - began),
+            }
+        )
+        return True
+
+    def estimate(self) -> DiscretisationError:
+        assert self._latest is not None
+        began, analysis = time.perf_counter(), self._latest
+        error = discretisation_error(
+            analysis, self._qoi, self._build, self._step, orders=self._orders
+        )
+        seconds = analysis.problem._layout.comm.bcast(time.perf_counter() - began)
+        data_std = analysis.budget(self._qoi, rtol=1e-3).table.loc["data", "std"]
+        self.rows[-1] |= {"estimate": error.total, "space": error.space, "time": error.time}
+        self.rows[-1] |= {"data_std": data_std, "estimate_seconds": seconds}
+        self.levels.append(error)
+        return error
+
+    def status(self) -> str:
+        return f"{len(self.rows)} levels, {self.rows[-1]['unknowns']} unknowns"
+
+    def study(self, reference: float, reference_error: float, stopped: str) -> RefinementStudy:
+        everything = pd.DataFrame(self.rows).rename_axis("level")
+        table = everything.iloc[: len(self.levels)].assign(actual=everything.qoi - reference)
+        table["effectivity"] = table.estimate / table.actual
+        cells = [level.cells.function_space() for level in self.levels]
+        finer = np.log(pd.Series([space.dim() for space in cells])).diff()
+        error = table.actual if np.isfinite(reference) else table.estimate
+        table["order"] = -np.log(error.abs()).diff() / finer * cells[0].mesh().topological_dimension
+        table["next_solve_seconds"] = everything.solve_seconds.shift(-1)
+        columns = "unknowns steps qoi estimate space time actual effectivity order data_std"
+        timings = ["solve_seconds", "estimate_seconds", "next_solve_seconds"]
+        return RefinementStudy(
+            table[columns.split() + timings], self.levels, reference, reference_error, stopped
+        )
+
+
+def _extrapolated(values: Array) -> float:
+    """The limit of three values that converge geometrically (Aitken); else the last of them."""
+    first, second = np.diff(values[-3:])
+    return float(
+        values[-1] + second**2 / (first - second) if first * second > second**2 else values[-1]
+    )
+
+
+def uniform_study(
+    build: Builder,
+    mesh: fd.MeshGeometry,
+    qoi: QoI,
+    step: float | None = None,
+    *,
+    levels: int = 3,
+    reference: float | None = None,
+    reference_levels: int = 1,
+    orders: tuple[float, float] | None = None,
+    rtol: float = 1e-8,
+    progress: bool = True,
+) -> RefinementStudy:
+    """Solve and estimate on ``levels`` meshes, halving the cells and the step each time.
+
+    Parameters
+    ----------
+    build, qoi, step, orders
+        As for `discretisation_error`. A forecast's step is one of the first level.
+    reference
+        The true QoI, if it is known.
+    reference_levels
+        Otherwise this many finer levels are solved too, and the last three are extrapolated at
+        their observed order. With 0 there is no actual error.
+    """
+    if levels < 1 or reference_levels < 0:
+        raise InputError("A study needs at least one level.")
+    ladder = _Ladder(build, qoi, rtol, orders)
+    count = levels + (reference_levels if reference is None else 0)
+    with progress_of("Uniform study", mesh.comm, progress) as report:
+        for level in range(count):
+            mesh = refined(mesh) if level else mesh
+            ladder.solve(mesh, step and step / 2**level)
+            if level < levels:
+                ladder.estimate()
+            report((level + 1) / count, ladder.status())
+    values, uncertainty = np.array([row["qoi"] for row in ladder.rows]), np.nan
+    if reference is None and reference_levels:
+        reference = _extrapolated(values) if count > 2 else values[-1]
+        uncertainty = abs(reference - (_extrapolated(values[:-1]) if count > 3 else values[-2]))
+    return ladder.study(np.nan if reference is None else reference, uncertainty, "levels")
+
+
+def dorfler_marks(indicators: fd.Function, fraction: float) -> fd.Function:
+    """1 on the fewest cells that hold this fraction of the indicators' magnitudes."""
+    sizes = np.abs(view(indicators))
+    falling = np.sort(np.concatenate(indicators.comm.allgather(sizes)))[::-1]
+    sums = np.cumsum(falling)
+    threshold = falling[np.searchsorted(sums, fraction * sums[-1])]
+    # Cells that tie by symmetry are marked together, whatever round-off says.
+    return function(indicators.function_space(), 1.0 * (sizes >= threshold * (1 - 1e-6)))
+
+
+def adaptive_study(
+    build: Builder,
+    mesh: fd.MeshGeometry,
+    qoi: QoI,
+    step: float | None = None,
+    *,
+    tolerance: float,
+    max_unknowns: int = 100_000,
+    fraction: float = 0.5,
+    reference: float | None = None,
+    orders: tuple[float, float] | None = None,
+    rtol: float = 1e-8,
+    progress: bool = True,
+) -> RefinementStudy:
+    """Solve, estimate, mark and refine, until the errors in space and time sum to the tolerance.
+
+    Parameters
+    ----------
+    build, qoi, step, orders, reference
+        As for `uniform_study`. The step is halved whenever its error is the larger one.
+    max_unknowns
+        No mesh with more is solved on.
+    fraction
+        Of the indicators' magnitudes that the refined cells hold (Dörfler's marking).
+    """
+    if not (tolerance >= 0 and 0 < fraction <= 1):
+        raise InputError("The tolerance cannot be negative, and fraction is above 0 and up to 1.")
+    require_adaptable(mesh)
+    ladder, stopped = _Ladder(build, qoi, rtol, orders), "unknowns"
+    with progress_of("Adaptive study", mesh.comm, progress) as report:
+        while ladder.solve(mesh, step, max_unknowns):
+            error = ladder.estimate()
+            report(ladder.rows[-1]["unknowns"] / max_unknowns, ladder.status())
+            if abs(error.space) + abs(error.time) <= tolerance:
+                stopped = "tolerance"
+                break
+            if step and abs(error.time) > max(abs(error.space), tolerance / 2):
+                step /= 2
+            mesh = refined_where(dorfler_marks(error.cells, fraction))
+    return ladder.study(np.nan if reference is None else reference, np.nan, stopped)
