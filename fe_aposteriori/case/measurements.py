@@ -1,0 +1,134 @@
+"""A case's tables, on one clock, and the times of its model."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError, TrustWarning
+from ..files.cells import nearest
+from ..files.observation_table import ObservationTable, read_observations
+from .limits import check_steps
+from .schema import Case, ObservationFile
+
+LONG_GAP = 5  # In a boundary's record, in its usual intervals.
+
+
+@contextmanager
+def about(key: str) -> Iterator[None]:
+    """Says which key of the case a mistake belongs to."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """The ``tables`` to assimilate, and the ``series`` of each sensor that drives a boundary."""
+
+    tables: list[ObservationTable]
+    series: dict[str, pd.Series]
+    start: Any
+    times: np.ndarray
+
+    @property
+    def count(self) -> int:
+        return sum(len(table.rows) for table in self.tables)
+
+    def boundary_values(self, sensor: str, times: Any) -> Any:
+        return np.interp(times, self.series[sensor].index, self.series[sensor])
+
+
+def skipped_in(table: ObservationTable) -> str:
+    return ", ".join(f"{why} ({count:,})" for why, count in table.skipped.items()) or "nothing"
+
+
+def _read(source: ObservationFile, start: Any, window: Any) -> ObservationTable:
+    options = {key: value for key, value in source if key not in ("file", "window")}
+    options["sensors"] = source.sensors and {
+        name: place if isinstance(place, list) else place.model_dump(exclude_none=True)
+        for name, place in source.sensors.items()
+    }
+    # TOML has no null, so an empty header says that no column has the role.
+    options["columns"] = {role: header or None for role, header in (source.columns or {}).items()}
+    return read_observations(source.file, start=start, window=window, **options)
+
+
+def _boundary_series(tables: list[ObservationTable], sensor: str) -> pd.Series:
+    rows = pd.concat([table.rows for table in tables])
+    own = rows[rows.sensor == sensor].sort_values("time")
+    if own.empty:
+        hint = nearest(sensor, rows.sensor.unique())
+        raise InputError(f"No table has values of the boundary sensor {sensor!r}. {hint}")
+    if own.time.duplicated().any():
+        raise InputError(f"The boundary sensor {sensor!r} has several values at one time.")
+    return own.set_index("time").value
+
+
+def _check_coverage(sensor: str, times: np.ndarray, end: float) -> None:
+    if times[0] > 1e-9 * end or times[-1] < end * (1 - 1e-9):
+        raise InputError(
+            f"The boundary sensor {sensor!r} has values from {times[0]:.10g} to {times[-1]:.10g} s"
+            f", but the model runs from 0 to {end:.10g} s. Change time.start or time.end."
+        )
+    gaps = np.diff(times)
+    bridged = gaps * ((times[1:] > 0) & (times[:-1] < end))
+    if bridged.max() > LONG_GAP * np.median(gaps):
+        warnings.warn(
+            f"The boundary sensor {sensor!r} has a gap of {bridged.max():.10g} s after "
+            f"{times[bridged.argmax()]:.10g} s, which a straight line bridges.",
+            TrustWarning,
+            stacklevel=2,
+        )
+
+
+def _without(table: ObservationTable, sensors: set[str]) -> ObservationTable:
+    used = table.rows.sensor.isin(sensors)
+    skipped = table.skipped | ({"used as boundary data": int(used.sum())} if used.any() else {})
+    return replace(table, rows=table.rows[~used].reset_index(drop=True), skipped=skipped)
+
+
+def _model_times(case: Case, measured: np.ndarray, end: float) -> np.ndarray:
+    if step := case.time.step:
+        check_steps(end / step)
+        return np.append(step * np.arange(math.ceil(end / step * (1 - 1e-9))), end)
+    if steps := case.time.steps:
+        check_steps(steps)
+        return np.linspace(0, end, steps + 1)
+    times = np.union1d(0.0, measured[(measured > 0) & (measured < end * (1 - 1e-9))])
+    if len(times) < 2 or end - times[-1] > 2 * np.diff(times).max():
+        raise InputError(
+            "Give time.step: the tables have too few times to step from one to the next."
+        )
+    check_steps(len(times))
+    return np.append(times, end)
+
+
+def read_measurements(case: Case) -> Measurements:
+    start, end = case.time.start, case.time.end or math.inf
+    tables, records = [], []
+    for source in case.observations:
+        first, last = source.window or (0, end)
+        if first > end:
+            raise InputError(f"The window of {source.file} begins after time.end.")
+        tables.append(_read(source, start, (first, min(last, end))))
+        start = start or tables[-1].start
+        if case.boundary_sensors:  # A boundary needs its values outside the window too.
+            records.append(_read(source, start, None))
+    series = {name: _boundary_series(records, name) for name in sorted(case.boundary_sensors)}
+    measured = np.concatenate([table.rows.time for table in tables])
+    if not (end := case.time.end or float(measured.max())):
+        raise InputError("Every observation is at time 0, so the case needs time.end.")
+    for name, values in series.items():
+        _check_coverage(name, values.index.to_numpy(), end)
+    tables = [kept for table in tables if len((kept := _without(table, set(series))).rows)]
+    if not tables:
+        raise InputError("There are no observations: every sensor is used as boundary data.")
+    measured = np.concatenate([measured, *(values.index for values in series.values())])
+    return Measurements(tables, series, start, _model_times(case, measured, end))

@@ -1,0 +1,56 @@
+"""The run command: from a case file to a folder of results."""
+
+from pathlib import Path
+
+from ..exceptions import NumericalError
+from .limits import GB, built_in_size, check_size
+from .measurements import read_measurements, skipped_in
+from .process import collected_warnings, load_firedrake, say
+from .reading import read_case
+
+
+def run_case(path: Path, folder: Path | None, overwrite: bool, dry_run: bool) -> None:
+    with collected_warnings() as warnings:
+        source = read_case(path)
+        case, folder = source.case, folder or source.path.parent / "results"
+        measurements = read_measurements(case)
+        for table in measurements.tables:
+            skipped = skipped_in(table)
+            say(f"{Path(table.source).name}: {len(table.rows):,} observations; skipped: {skipped}")
+        if size := built_in_size(case, len(measurements.times) - 1, measurements.count):
+            check_size(case, size)
+
+        # Only now, so that most mistakes are answered at once.
+        load_firedrake()
+        from firedrake import COMM_WORLD, ConvergenceError
+
+        from ..files.output import Output, on_first_rank
+        from .preparing import prepare
+        from .reporting import left_out
+        from .results import check_folder, remove_stale_tables, write_results
+        from .solving import Attempts, solve
+        from .studies import run_studies
+
+        if not dry_run:
+            on_first_rank(COMM_WORLD, lambda: check_folder(folder, source, overwrite))
+        prepared = prepare(case, measurements, size)
+        say(f"{prepared}; about {prepared.memory / GB:.1f} GB of memory.")
+        if dry_run:
+            return
+        with Output(folder, overwrite=overwrite) as output:
+            try:
+                solved = solve(prepared, attempt := Attempts())
+            except ConvergenceError as error:
+                raise NumericalError(f"A time step could not be solved. {error}") from None
+            findings = run_studies(solved, attempt)
+            for name, budget in solved.budgets.items():
+                unit = f" ({case.qois[name].unit})" if case.qois[name].unit else ""
+                say(f"\n{name}{unit}\n{budget}")
+            for study, found in findings.items():
+                for name, finding in found.items():
+                    say(f"\n{study} of {name}: {finding}")
+            say(f"\n{left_out(solved)}".rstrip())
+            write_results(output, source, solved, findings, warnings)
+        on_first_rank(COMM_WORLD, lambda: remove_stale_tables(folder, findings))
+        if attempt.failed:
+            raise NumericalError(f"The results lack these studies: {', '.join(attempt.failed)}.")

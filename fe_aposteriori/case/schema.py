@@ -1,0 +1,182 @@
+"""The sections of a case file that both models have. docs/case-file.md explains each key."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from ..exceptions import InputError
+from .values import (
+    Count,
+    Date,
+    Duration,
+    File,
+    Moment,
+    OneOrMore,
+    Positive,
+    Section,
+    Tolerance,
+    ValueOrTable,
+)
+
+FORMAT_VERSION = 1
+
+
+class Time(Section):
+    start: Date | None = None
+    end: Duration | None = None
+    step: Duration | None = None
+    steps: Count | None = None
+
+    @model_validator(mode="after")
+    def _one_spacing(self) -> Self:
+        if self.step and self.steps:
+            raise InputError("give step or steps, not both.")
+        return self
+
+
+class Sensor(Section):
+    x: float | None = None
+    y: float | None = None
+    z: float | None = None
+    latitude: float | None = None
+    longitude: float | None = None
+    variable: str | None = None
+    std: Positive | None = None
+
+
+class ObservationFile(Section):
+    file: File
+    sensors: dict[str, ValueOrTable[OneOrMore[float], Sensor]] | None = None
+    variables: dict[str, str] | None = None
+    columns: dict[str, str] | None = None
+    std: ValueOrTable[Positive, dict[str, Positive]] | None = None
+    window: Annotated[list[Moment], Field(min_length=2, max_length=2)] | None = None
+    day_first: bool | None = None
+    timezone: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    missing: OneOrMore[Any] = []
+
+
+class Covariance(Section):
+    std: Any
+    length: Any = None
+    smoothness: Literal[2, 4, 6, 8] = 4
+    covariance: Literal["correlated", "white", "diagonal"] | None = None
+
+    @model_validator(mode="after")
+    def _length_means_correlated(self) -> Self:
+        if self.covariance and (self.covariance == "correlated") != (self.length is not None):
+            raise InputError('a "correlated" covariance needs a length, and the others take none.')
+        if "smoothness" in self.model_fields_set and self.length is None:
+            raise InputError("smoothness needs a correlation length.")
+        return self
+
+
+class Mean(Section):
+    of: Any
+    time: Moment | None = 0.0
+    weight: Any = None
+    centre: OneOrMore[float] | None = None
+    radius: Positive | None = None
+    unit: str = ""
+
+    @field_validator("time", mode="before")
+    @classmethod
+    def _end_is_none(cls, given: Any) -> Any:
+        return None if given == "end" else given
+
+    @model_validator(mode="after")
+    def _whole_region(self) -> Self:
+        if (self.centre is None) != (self.radius is None):
+            raise InputError("a region needs both its centre and its radius.")
+        return self
+
+
+class Errors(Section):
+    data: ValueOrTable[float, dict[str, float]] | None = None
+
+
+class Noise(Section):
+    data_std: ValueOrTable[Annotated[float, Field(ge=0)], dict[str, float]] | None = None
+    data_correlation: ValueOrTable[Moment, dict[str, Moment]] | None = None
+    from_residuals: bool = False
+    background: bool = True
+    model: Any = None
+    model_correlation: Duration | None = None
+
+    @model_validator(mode="after")
+    def _one_source_for_the_data(self) -> Self:
+        if self.from_residuals and (self.data_std, self.data_correlation) != (None, None):
+            raise InputError("from_residuals replaces data_std and data_correlation.")
+        return self
+
+
+class Placement(Section):
+    candidates: OneOrMore[OneOrMore[float]]
+    std: ValueOrTable[Positive, dict[Literal["u", "v", "h"], Positive]]
+    count: Count = 1
+
+    @model_validator(mode="after")
+    def _enough_candidates(self) -> Self:
+        if self.count > len(self.candidates):
+            raise InputError(f"count is more than the {len(self.candidates)} candidates.")
+        return self
+
+
+class Studies(Section):
+    validation: bool = False
+    second_order: bool = False
+    discretisation: bool = False
+    refinement_levels: Annotated[int, Field(ge=2, le=10)] | None = None
+    suspects: bool = False
+    leave_out: bool = False
+    placement: Placement | None = None
+
+
+class Solver(Section):
+    method: Literal["l-bfgs", "newton-cg"] = "l-bfgs"
+    preconditioner: Literal["diagonal"] | None = None
+    rtol: Tolerance = 1e-6
+    hessian_rtol: Tolerance | None = None
+    max_iterations: Count = 1000
+    memory_gb: Positive | None = None
+
+
+class Case(Section):
+    format_version: Literal[1]
+    title: str = ""
+    model: Any
+    mesh: Any
+    time: Time = Field(default_factory=Time)
+    controls: Any
+    observations: OneOrMore[ObservationFile]
+    qois: Any
+    errors: Any
+    noise: Any
+    studies: Studies = Field(default_factory=Studies)
+    solver: Solver = Field(default_factory=Solver)
+
+    @property
+    def priors(self) -> dict[str, Any]:
+        """The controls that the case has, in their order."""
+        return {name: prior for name, prior in self.controls if prior is not None}
+
+    @property
+    def boundary_sensors(self) -> set[str]:
+        return set()
+
+    @property
+    def has_errors(self) -> bool:
+        return bool(self.errors.model_fields_set)
+
+    @model_validator(mode="after")
+    def _studies_have_their_inputs(self) -> Self:
+        for study in ("validation", "second_order"):
+            if getattr(self.studies, study) and not self.has_errors:
+                raise InputError(f"studies.{study} needs some known errors, in [errors].")
+        for name in self.errors.background or {}:
+            if name not in self.priors:
+                raise InputError(f"errors.background.{name}: that is not among the controls.")
+        return self

@@ -1,0 +1,93 @@
+"""The inversion of a case, and its budgets."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from firedrake import ConvergenceError
+
+from ..assimilation.analysis import Analysis
+from ..assimilation.budget import Budget
+from ..assimilation.noise import Noise
+from ..exceptions import NumericalError, TrustWarning
+from ..studies.consistency import Consistency, consistency
+from ..studies.discretisation import DiscretisationError, discretisation_error
+from .preparing import Prepared
+
+
+@dataclass(frozen=True)
+class Attempts:
+    """Runs optional studies, so that the failure of one does not lose the inversion."""
+
+    failed: list[str] = field(default_factory=list)
+
+    def __call__(self, name: str, study: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return study(*arguments)
+        except (NumericalError, ConvergenceError) as error:
+            self.failed.append(name)
+            message = f"studies.{name} failed, and is left out of the results. {error}"
+            warnings.warn(message, TrustWarning, stacklevel=2)
+            return None
+
+
+@dataclass(frozen=True)
+class Solved:
+    prepared: Prepared
+    analysis: Analysis
+    residuals: Consistency
+    noise: Noise
+    budgets: dict[str, Budget]
+    discretisation: dict[str, DiscretisationError]
+
+
+def _minimised(prepared: Prepared) -> Analysis:
+    options = prepared.case.solver.model_dump(exclude={"hessian_rtol", "memory_gb"})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The optimiser did not converge", TrustWarning)
+        analysis = prepared.problem.solve(**options)
+    if not analysis.converged:
+        raise NumericalError(
+            f"The optimiser did not converge: {analysis._failure}. The keys max_iterations, rtol "
+            "and method in [solver] govern it."
+        )
+    return analysis
+
+
+def _residuals_and_noise(prepared: Prepared, analysis: Analysis) -> tuple[Consistency, Noise]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The error bars are too small", TrustWarning)
+        residuals = consistency(analysis)
+    noise, remedy = prepared.noise, "So the error bars may be too small: see noise.from_residuals."
+    if prepared.case.noise.from_residuals:
+        found = residuals.noise
+        noise = replace(noise, data_std=found.data_std, data_correlation=found.data_correlation)
+        remedy = "The data's error bar uses the residuals' own size and autocorrelation instead."
+    if residuals.findings:
+        message = f"The residuals contradict the assumed errors: {'; '.join(residuals.findings)}."
+        warnings.warn(f"{message} {remedy}", TrustWarning, stacklevel=2)
+    return residuals, noise
+
+
+def _discretisation_errors(prepared: Prepared, analysis: Analysis) -> Any:
+    return {
+        name: discretisation_error(analysis, qoi, prepared.translation.problem, 1.0)
+        for name, qoi in prepared.qois.items()
+    }
+
+
+def solve(prepared: Prepared, attempt: Attempts) -> Solved:
+    analysis, case = _minimised(prepared), prepared.case
+    residuals, noise = _residuals_and_noise(prepared, analysis)
+    errors: dict[str, DiscretisationError] = {}
+    if case.studies.discretisation:
+        errors = attempt("discretisation", _discretisation_errors, prepared, analysis) or {}
+    rtol = case.solver.hessian_rtol
+    budgets = {
+        name: analysis.budget(
+            qoi, prepared.errors, noise, discretisation=errors.get(name), rtol=rtol
+        )
+        for name, qoi in prepared.qois.items()
+    }
+    return Solved(prepared, analysis, residuals, noise, budgets, errors)

@@ -1,0 +1,94 @@
+"""A case for the shallow-water equations."""
+
+import warnings
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import xarray as xr
+
+from ..assimilation.sensors import Sensors
+from ..exceptions import InputError, TrustWarning
+from ..files.grid_files import read_grid
+from ..models.geography import VARIABLES
+from ..models.shallow_water import ShallowWater
+from ..models.sphere import RADIUS, local_axes
+from ..tape.arrays import global_sum
+from ..tape.cells import mesh_of
+from .algebras import NUMPY
+from .expressions import Expression, suggestion
+from .measurements import about
+from .translation import Translation
+
+
+def _selected(keys: Any) -> xr.Dataset:
+    fields = read_grid(keys.file)
+    others = {
+        str(n): size for n, size in fields.sizes.items() if n not in ("latitude", "longitude")
+    }
+    for name, index in keys.select.items():
+        if name not in others:
+            raise InputError(f"{keys.file} does not vary with {name!r}. {suggestion(name, others)}")
+        if index >= others[name]:
+            raise InputError(f"select.{name} runs from 0 to {others[name] - 1} in {keys.file}.")
+    if others.keys() - keys.select.keys():
+        example = ", ".join(f"{name} = 0" for name in others)
+        raise InputError(f"{keys.file} holds several fields. Pick one: select = {{ {example} }}.")
+    return fields.isel(keys.select)
+
+
+class SphereTranslation(Translation):
+    quadrature = 10
+
+    def _function(self, formula: Expression, comm: Any) -> Any:
+        def values(latitude: np.ndarray, longitude: np.ndarray) -> Any:
+            with np.errstate(all="ignore"):
+                found = self.evaluate(
+                    formula, {"latitude": latitude, "longitude": longitude}, NUMPY
+                )
+            if global_sum(comm, float(not np.isfinite(found).all())):
+                raise InputError(f"{formula.text!r} is not finite everywhere on the globe.")
+            return found
+
+        return values
+
+    def model(self, mesh: fd.MeshGeometry, times: np.ndarray) -> ShallowWater:
+        keys = self.case.model
+        bottom = self._function(keys.topography, mesh.comm) if keys.topography else 0.0
+        with about("model"):
+            return ShallowWater(mesh, times, wind=keys.wind, depth=keys.depth, topography=bottom)
+
+    def _fields(self, keys: Any, comm: Any) -> dict[Any, Any]:
+        fields = dict(_selected(keys).data_vars) if keys.file else {}
+        formulas = {name: getattr(keys, name) for name in VARIABLES}
+        return fields | {name: self._function(f, comm) for name, f in formulas.items() if f}
+
+    def field(self, model: ShallowWater, keys: Any, control: str = "initial") -> fd.Function:
+        return model.state(**{"h": 0.0} | self._fields(keys, model.mesh.comm))
+
+    def background(self, model: ShallowWater, control: str) -> fd.Function:
+        keys = self.case.priors[control].background
+        fields = self._fields(keys, model.mesh.comm)
+        if keys.file and "u" not in fields:
+            message = f"{keys.file} has no winds, so the background is at rest, and out of balance."
+            warnings.warn(message, TrustWarning, stacklevel=2)
+        return model.state(**fields)
+
+    def centre(self, given: list[float]) -> Any:
+        return RADIUS * local_axes(*given)[2]
+
+    def quantity(self, of: str, state: fd.Function, control: Any) -> Any:
+        wind, height = fd.split(state)
+        if of == "h":
+            return height
+        position = fd.SpatialCoordinate(mesh_of(state.function_space()))
+        east = fd.as_vector([-position[1], position[0], 0])
+        direction = east if of == "u" else fd.cross(position, east)
+        return fd.dot(wind, direction) / fd.sqrt(fd.dot(direction, direction))
+
+    def candidates(self, model: ShallowWater, positions: np.ndarray, names: list[str]) -> Sensors:
+        if positions.shape[1] != 2:
+            raise InputError("each candidate is [latitude, longitude].")
+        std = self.case.studies.placement.std  # type: ignore[union-attr]
+        variables = list(std) if isinstance(std, dict) else ["h"]
+        return Sensors.on_sphere(model, positions[:, 0], positions[:, 1], variables, names=names)

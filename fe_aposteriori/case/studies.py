@@ -1,0 +1,138 @@
+"""The studies that a case can ask for. Each gives a table for each QoI."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ..assimilation.analysis import Analysis
+from ..exceptions import TrustWarning
+from ..report import plots
+from ..studies.leave_out import EXACT_TOLERANCE, observation_impact
+from ..studies.placement import place_sensors
+from ..studies.posterior import Posterior, posterior
+from ..studies.refinement import uniform_study
+from ..studies.second_order import second_order_estimate
+from ..studies.suspects import suspect_sensors
+from ..studies.validation import converged
+from .solving import Attempts, Solved
+
+# How far an estimate may be from the actual error, as a share of it, with no warning.
+DOUBTFUL = 0.25
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What one study found for one QoI, with its ``figures`` for the summary."""
+
+    table: pd.DataFrame
+    figures: dict[str, float | str]
+    plot: Figure | None = None
+
+    def __str__(self) -> str:
+        shown = lambda value: value if isinstance(value, str) else f"{value:.6g}"
+        return ", ".join(f"{key} {shown(value)}" for key, value in self.figures.items())
+
+
+class Studies:
+    def __init__(self, solved: Solved) -> None:
+        self._solved, self._prepared, self._analysis = solved, solved.prepared, solved.analysis
+        self._case = solved.prepared.case
+
+    @cached_property
+    def _ideal(self) -> Analysis:
+        problem = self._prepared.problem.perturbed(self._prepared.errors, scale=-1.0)
+        options = self._case.solver.model_dump(include={"method", "rtol", "max_iterations"})
+        ideal = problem.solve(self._analysis.control, preconditioner=self._analysis, **options)
+        return converged(ideal, "the problem without the known errors")
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        return posterior(self._analysis, tolerance=EXACT_TOLERANCE)
+
+    def validation(self, name: str) -> Finding:
+        budget = self._solved.budgets[name]
+        actual = budget.value - self._ideal.evaluate(self._prepared.qois[name])
+        estimate = budget.table.bias[["data", "background", "model", "optimiser"]].sum()
+        if abs(estimate - actual) > max(DOUBTFUL * abs(actual), 1e-3 * budget.std):
+            warnings.warn(
+                f"The known errors move {name} by {actual:+.3e}, but its budget has "
+                f"{estimate:+.3e}. They are too large for a first-order estimate.",
+                TrustWarning,
+                stacklevel=2,
+            )
+        effectivity = estimate / actual if actual else np.nan
+        figures = {"actual": actual, "estimate": estimate, "effectivity": effectivity}
+        return Finding(pd.DataFrame([figures]), figures)
+
+    def second_order(self, name: str) -> Finding:
+        qoi, rtol = self._prepared.qois[name], self._case.solver.hessian_rtol
+        found = second_order_estimate(self._analysis, qoi, self._prepared.errors, rtol=rtol)
+        return Finding(found.table.reset_index(), {"bias": found.total, "gap": found.error_bar})
+
+    def refinement(self, name: str) -> Finding:
+        study = uniform_study(
+            self._prepared.translation.problem,
+            self._prepared.mesh,
+            self._prepared.qois[name],
+            1.0,
+            levels=self._case.studies.refinement_levels or 0,
+            reference_levels=0,
+            rtol=self._case.solver.rtol,
+        )
+        columns = ["unknowns", "steps", "qoi", "estimate", "space", "time", "order", "data_std"]
+        table = study.table[columns].rename(columns={"qoi": "value"})
+        table.insert(3, "change", table.value.diff())
+        figures = {"value": table.value.iloc[-1], "estimate": table.estimate.iloc[-1]}
+        return Finding(table.reset_index(), figures, plots.convergence({name: study}))
+
+    def suspects(self, name: str) -> Finding:
+        keys = self._case.noise
+        stated = keys.from_residuals or (keys.data_std, keys.data_correlation) != (None, None)
+        table = suspect_sensors(
+            self._analysis,
+            self._prepared.qois[name],
+            noise=self._solved.noise if stated else None,
+            posterior=self._posterior,
+        )
+        if len(suspects := table[table.suspect]):
+            named = ", ".join(f"{sensor} ({fault})" for sensor, fault in suspects.fault.items())
+            message = f"These sensors disagree with all the others: {named}."
+            warnings.warn(message, TrustWarning, stacklevel=2)
+        return Finding(table.reset_index(), {"count": len(suspects), "first": table.index[0]})
+
+    def leave_out(self, name: str) -> Finding:
+        qoi = self._prepared.qois[name]
+        table = observation_impact(self._analysis, qoi, posterior=self._posterior)
+        table = table.sort_values("if_dropped", key=abs, ascending=False)
+        figures = {"sensor": table.index[0], "if_dropped": table.if_dropped.iloc[0]}
+        return Finding(table.reset_index(), figures)
+
+    def placement(self, name: str) -> Finding:
+        keys, candidates = self._case.studies.placement, self._prepared.candidates
+        assert keys is not None and candidates is not None
+        times = np.unique(self._prepared.problem._table.time).tolist()
+        qoi = self._prepared.qois[name]
+        found = place_sensors(self._analysis, qoi, candidates, times, keys.std, count=keys.count)
+        figures = {"best": found.chosen.index[0], "std": found.chosen.variance.iloc[-1] ** 0.5}
+        return Finding(found.chosen.reset_index(), figures, plots.placement(found))
+
+
+def run_studies(solved: Solved, attempt: Attempts) -> dict[str, dict[str, Finding]]:
+    """The findings by study, and then by QoI."""
+    studies, keys = Studies(solved), solved.prepared.case.studies
+    wanted: list[tuple[object, Callable[[str], Finding]]] = [
+        (keys.validation, studies.validation),
+        (keys.second_order, studies.second_order),
+        (keys.suspects, studies.suspects),
+        (keys.leave_out, studies.leave_out),
+        (keys.placement, studies.placement),
+        (keys.refinement_levels, studies.refinement),
+    ]
+    for_each_qoi = lambda study: {name: study(name) for name in solved.budgets}
+    found = {s.__name__: attempt(s.__name__, for_each_qoi, s) for asked, s in wanted if asked}
+    return {name: findings for name, findings in found.items() if findings}

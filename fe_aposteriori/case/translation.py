@@ -1,0 +1,157 @@
+"""From the keys of a case to the library's objects, as far as both models agree."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import stop_annotating
+
+from ..assimilation.errors import Errors
+from ..assimilation.fourdvar import FourDVar
+from ..assimilation.noise import Noise, NoiseOperators
+from ..assimilation.observations import Observations
+from ..assimilation.sensors import Sensors
+from ..estimator.covariance import Covariance
+from ..estimator.qoi import Forecast, QoI
+from ..exceptions import InputError
+from ..tape.arrays import Space
+from ..tape.cells import mesh_of
+from .algebras import UFL, coordinates
+from .expressions import Algebra, Expression
+from .measurements import Measurements, about
+from .schema import Case
+from .values import Section
+
+
+def covariance_of(space: Space, keys: Any) -> Covariance:
+    std, length = (
+        tuple(dict(each).values()) if isinstance(each, Section) else each
+        for each in (keys.std, keys.length)
+    )
+    if length is not None:
+        return Covariance.correlated(space, std, length, smoothness=keys.smoothness)
+    return (Covariance.white if keys.covariance == "white" else Covariance.diagonal)(space, std)
+
+
+class Translation(ABC):
+    """Builds a case's problem on any mesh. The control is a list, in the order of its priors."""
+
+    quadrature: int
+
+    def __init__(self, case: Case, measurements: Measurements) -> None:
+        self.case, self.measurements = case, measurements
+        self._at_start = {n: measurements.boundary_values(n, 0.0) for n in measurements.series}
+
+    @abstractmethod
+    def model(self, mesh: fd.MeshGeometry, times: np.ndarray) -> Any: ...
+
+    @abstractmethod
+    def field(self, model: Any, keys: Any, control: str = "initial") -> fd.Function:
+        """A field in the space of a control; that of "initial" is the state's."""
+
+    @abstractmethod
+    def quantity(self, of: str, state: fd.Function, control: Any) -> Any:
+        """What a QoI is the mean of, in UFL."""
+
+    @abstractmethod
+    def candidates(self, model: Any, positions: np.ndarray, names: list[str]) -> Sensors: ...
+
+    def centre(self, given: list[float]) -> Any:
+        return given
+
+    def background(self, model: Any, control: str) -> fd.Function:
+        return self.field(model, self.case.priors[control].background, control)
+
+    def forcing(self, mesh: fd.MeshGeometry) -> Any:
+        return None
+
+    def evaluate(self, formula: Expression, symbols: dict[str, Any], algebra: Algebra = UFL) -> Any:
+        return formula.evaluate(symbols, algebra, self._at_start)
+
+    def in_ufl(self, formula: Expression, mesh: fd.MeshGeometry, **more: Any) -> Any:
+        value = self.evaluate(formula, coordinates(mesh) | more)
+        return fd.Constant(value) if isinstance(value, float) else value
+
+    def problem(self, mesh: fd.MeshGeometry, step: float = 1.0) -> FourDVar:
+        """``step`` is a fraction of the case's own steps, which may be uneven."""
+        coarse, parts = self.measurements.times, round(1 / step)
+        count = len(coarse)
+        times = np.interp(np.arange((count - 1) * parts + 1) / parts, np.arange(count), coarse)
+        model = self.model(mesh, times)
+        background, prior = [], []
+        for name, keys in self.case.priors.items():
+            with about(f"controls.{name}"):
+                background.append(self.background(model, name))
+                prior.append(covariance_of(background[-1].function_space(), keys))
+        observations = [Observations.from_table(model, each) for each in self.measurements.tables]
+        return FourDVar(model, background, prior, observations)
+
+    def _weight(self, keys: Any, mesh: fd.MeshGeometry) -> tuple[Any, float]:
+        """A QoI's weight as a measure, and the integral of it."""
+        weight = 1 if keys.weight is None else self.in_ufl(keys.weight, mesh)
+        if keys.centre:
+            if len(centre := self.centre(keys.centre)) != mesh.geometric_dimension:
+                raise InputError(f"the centre needs {mesh.geometric_dimension} coordinate(s).")
+            offset = (fd.SpatialCoordinate(mesh) - fd.Constant(centre)) / fd.Constant(keys.radius)
+            weight = weight * fd.exp(-fd.dot(offset, offset))
+        with stop_annotating():
+            return weight, fd.assemble(weight * fd.dx(mesh, degree=self.quadrature))
+
+    def _check_weight(self, keys: Any, mesh: fd.MeshGeometry) -> None:
+        weight, total = self._weight(keys, mesh)
+        size = total
+        if keys.weight is not None:
+            size = fd.assemble(abs(weight) * fd.dx(mesh, degree=self.quadrature))
+        if not 1e-6 * size < abs(total) < np.inf:
+            raise InputError(
+                f"the weight integrates to {total:.3g} over the mesh, so it defines no mean. A "
+                "region must lie on the mesh, and be no smaller than its cells."
+            )
+
+    def qoi(self, keys: Any, mesh: fd.MeshGeometry) -> QoI:
+        self._check_weight(keys, mesh)
+
+        def mean(state: fd.Function, control: Any) -> float:
+            mesh = mesh_of(state.function_space())
+            weight, total = self._weight(keys, mesh)
+            quantity = self.quantity(keys.of, state, control)
+            return fd.assemble(weight * quantity * fd.dx(mesh, degree=self.quadrature)) / total
+
+        if keys.time == 0:
+            return lambda control: mean(control[0], control)
+        times = self.measurements.times
+        time = times[-1] if keys.time is None else keys.time
+        step = int(np.abs(times - time).argmin())
+        if abs(times[step] - time) > 1e-9 * times[-1]:
+            raise InputError(
+                f"{time:.10g} s is not among the model's times, which end at {times[-1]:.10g} s. "
+                f"The nearest is {times[step]:.10g} s."
+            )
+        return Forecast(step, mean)
+
+    def errors(self, problem: FourDVar) -> Errors:
+        keys, model, background = self.case.errors, problem.model, None
+        if keys.background:
+            background = [
+                self.field(model, keys.background[name], name)
+                if name in keys.background
+                else fd.Function(space)
+                for name, space in zip(self.case.priors, problem._layout.spaces)
+            ]
+        of_step = keys.model and self.field(model, keys.model)
+        errors = Errors(keys.data, background, of_step, self.forcing(mesh_of(model.space)))
+        problem._scaled(errors, 1.0)  # Finds a wrong sensor's name before the solve.
+        return errors
+
+    def noise(self, problem: FourDVar) -> Noise:
+        keys = self.case.noise
+        noise = Noise(
+            data_std=keys.data_std,
+            data_correlation=keys.data_correlation,
+            background=None if keys.background else 0,
+            model=keys.model and covariance_of(problem.model.space, keys.model),
+            model_correlation=keys.model_correlation,
+        )
+        NoiseOperators(problem, noise)  # Likewise.
+        return noise

@@ -1,0 +1,35 @@
+"""Fields for ParaView."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from firedrake.output import VTKFile
+
+from ..tape.arrays import Array, function, is_real, parts_of, view
+
+MOST_SNAPSHOTS = 50
+
+
+def named_parts(name: str, field: fd.Function) -> dict[str, fd.Function]:
+    """Copies of the parts that vary in space. Those of a shallow-water state get their names."""
+    spaces = parts_of(field.function_space())
+    names = [name] if len(spaces) == 1 else [f"{name}_wind", f"{name}_height"]
+    parts = {}
+    for label, space, part in zip(names, spaces, field.subfunctions):
+        if not is_real(space):
+            parts[label] = function(space, view(part))
+            parts[label].rename(label)
+    return parts
+
+
+def write_fields(path: Path, fields: Mapping[str, fd.Function]) -> None:
+    parts = [part for pair in fields.items() for part in named_parts(*pair).values()]
+    VTKFile(str(path), comm=parts[0].comm).write(*parts)
+
+
+def write_states(path: Path, times: Array, states: Sequence[fd.Function]) -> None:
+    file = VTKFile(str(path), comm=states[0].comm)
+    for step in np.unique(np.linspace(0, len(times) - 1, MOST_SNAPSHOTS).round().astype(int)):
+        file.write(*named_parts("state", states[step]).values(), time=float(times[step]))

@@ -1,0 +1,56 @@
+"""The part of a checkpoint that one rank handles: a JSON index, and tables."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError
+
+GROUP, VERSION = "fe_aposteriori", 1
+
+
+def write_index(path: Path, index: dict[str, Any]) -> None:
+    """Add it to a closed checkpoint. Each DataFrame in it becomes a group of columns."""
+    with h5py.File(path, "r+") as file:
+        root = file.create_group(GROUP)
+        root.attrs["format_version"] = VERSION
+
+        def store(table: pd.DataFrame) -> dict[str, Any]:
+            group, labels = root.create_group(f"table_{len(root)}"), {}
+            for name, column in table.items():
+                if not pd.api.types.is_numeric_dtype(column):
+                    column, texts = pd.factorize(column)
+                    labels[name] = list(texts)
+                group[name] = np.asarray(column)
+            return {"$table": group.name, "columns": list(table), "labels": labels}
+
+        root["index"] = np.frombuffer(json.dumps(index, default=store).encode(), np.uint8)
+    with path.open("rb+") as written:
+        os.fsync(written.fileno())
+
+
+def read_index(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+
+    def restore(entry: dict[str, Any]) -> Any:
+        if not isinstance(entry.get("$table"), str):
+            return entry
+        columns = {name: file[entry["$table"]][name][()] for name in entry["columns"]}
+        texts = {name: np.array(each)[columns[name]] for name, each in entry["labels"].items()}
+        return pd.DataFrame(columns | texts)
+
+    try:
+        with h5py.File(path, "r") as file:
+            if (version := file[GROUP].attrs["format_version"]) <= VERSION:
+                return json.loads(file[GROUP]["index"][()].tobytes(), object_hook=restore)
+    except PermissionError:
+        raise InputError(f"There is no permission to read {path}.") from None
+    except (OSError, KeyError, ValueError):
+        raise InputError(f"{path} is damaged, or was not written by save_results.") from None
+    raise InputError(f"{path} has format {version}, from a later release of fe_aposteriori.")
