@@ -44,7 +44,7 @@ def _decodings(content: bytes) -> list[str]:
         texts = [content.decode(encoding)]
     except UnicodeDecodeError:
         texts = [content.decode(page, "replace") for page in ("cp1252", "cp437")]
-    return [re.sub(r"\r+\n?", "\n", text).rstrip("\x1a") for text in texts]
+    return [re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a") for text in texts]
 
 
 def _parsed(path: Path, text: str) -> dict[str, Any]:
@@ -105,7 +105,7 @@ def _mistake(model: type[Case], given: dict[str, Any], error: Any) -> str:
         case "model_type" | "dict_type":
             cause = f"expected a table of keys, not {error['input']!r:.80}."
         case _:
-            expected = error["msg"].replace("Input should", "it should").replace(" valid ", " ")
+            expected = error["msg"].replace("Input should", "it should")
             cause = f"{expected}, but is {error['input']!r:.80}."
     name, value = "", given
     for key in location:
