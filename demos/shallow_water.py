@@ -13,6 +13,7 @@ NAMES = {"u": "zonal wind (m/s)", "v": "meridional wind (m/s)", "h": "height (m)
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--initial", metavar="FILE", help="NetCDF winds and heights to start from")
+parser.add_argument("--second-order", action="store_true", help="add second-order estimates")
 
 with fa.Output.from_command_line(parser) as output:
     resolution, hours, grid = (2, 4, (20, 10)) if output.options.quick else (7, 24, (72, 36))
@@ -26,7 +27,8 @@ with fa.Output.from_command_line(parser) as output:
     noise = problem.draw_errors(seed=1).data
     differences = fa.one_step_differences(model, fine, fine.state(**fields))
     sources = {"data": fa.Errors(data=noise), "model": fa.Errors(model=differences)}
-    results, similar = {}, ideal
+    results: dict[tuple[str, str, float], fa.Validation] = {}
+    similar = ideal
     for source, errors in sources.items():
         for scale in SCALES:
             found = fa.validate(ideal, qois, errors, scale=scale, preconditioner=similar, rtol=RTOL)
@@ -50,6 +52,12 @@ with fa.Output.from_command_line(parser) as output:
     for source in sources:
         effectivities = full.effectivity[source]
         summary[f"{source}_effectivity"] = effectivities.iloc[(effectivities - 1).abs().argmax()]
+    if output.options.second_order:
+        for source, name in full.index:
+            result = results[source, name, 1.0]
+            second = fa.second_order_estimate(result.analysis, qois[name], sources[source], rtol=1e-4)
+            summary[f"{source}_{name}_second_order_effectivity"] = second.total / result.actual
+            output.print(f"Second order, {source} errors, {name}: {second.total / result.actual:.5f}")
     output.summary(summary)
     output.table("errors", table)
     labels = [f"{source}, {name}" for source, name in remainders]

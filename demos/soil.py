@@ -77,6 +77,11 @@ with fa.Output.from_command_line(parser) as output:
     output.print(residuals)
     output.print(f"With the residuals' own size and autocorrelation: ± {honest:.1e} m²/s")
 
+    suspects = fa.suspect_sensors(analysis, diffusivity, noise=residuals.noise)
+    output.print(f"\nEach sensor against the others, allowing for that\n{suspects.to_string()}")
+
+    output.figure("suspects", fa.plots.suspects(suspects))
+    output.table("suspects", suspects)
     output.figure("fit", fa.plots.fit(analysis, time_unit=(DAY, "(days)")))
     output.figure("sensors", fa.plots.sensors(budget))
     output.table("sensors", influence)
@@ -91,6 +96,8 @@ with fa.Output.from_command_line(parser) as output:
             "data_effectivity": check.effectivity,
             "chi_squared": residuals.chi_squared,
             "autocorrelation": residuals.autocorrelation,
+            "most_suspect_sensor": suspects.index[0],
+            "suspects": suspects.suspect.sum(),
             "residuals_consistent": residuals.consistent,
             **{f"influence_{name}": value for name, value in sensors.sensitivity.items()},
         }

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 from firedrake import (
+    COMM_WORLD,
     Function,
     FunctionSpace,
     SpatialCoordinate,
@@ -25,9 +26,9 @@ def weighted_mean(m):
     return assemble(x**2 * m * dx)
 
 
-def linear_heat(cells=8, std=0.1, seed=0, covariance=None, points=POINTS):
+def linear_heat(cells=8, std=0.1, seed=0, covariance=None, points=POINTS, comm=COMM_WORLD):
     """Point data at irregular times, one of them missing."""
-    mesh = UnitIntervalMesh(cells)
+    mesh = UnitIntervalMesh(cells, comm=comm)
     V = FunctionSpace(mesh, "CG", 1)
     model = fa.Heat(V, np.linspace(0, 0.1, 5), diffusivity=0.3, neumann={2: 0.5})
     values = np.random.default_rng(seed).normal(1, 0.1, (len(TIMES), len(points)))

@@ -72,6 +72,7 @@ def run_python(*arguments, ranks=1, cwd=None, check=True):
     # A child must not think that it belongs to this process's MPI world.
     inherited = ("OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "PMIX_", "ORTE_", "OMPI_APP")
     environment = {k: v for k, v in os.environ.items() if not k.startswith(inherited)}
+    environment["OMPI_MCA_mpi_yield_when_idle"] = "1"  # There may be more ranks than free cores.
     result = subprocess.run(
         [*launcher, sys.executable, *map(str, arguments)],
         capture_output=True,

@@ -28,12 +28,12 @@ class Recording:
         with recording():
             control = layout.functions(point)
             controls = layout.delist([Control(each) for each in enlist(control)])
-            total = MisfitBlock(background, enlist(control)).value  # type: ignore[arg-type]
+            total = MisfitBlock(background, enlist(control)).value
             states = []
             for state in states_of(model, control):
                 trajectory.mark(state)
                 states.append(state)
-            self._blocks = [MisfitBlock(each, each.observed_fields(states)) for each in data]  # type: ignore[arg-type]
+            self._blocks = [MisfitBlock(each, each.observed_fields(states)) for each in data]
             for block in self._blocks:
                 total += block.value
             functional = ReducedFunctional(total, controls)

@@ -106,8 +106,8 @@ class Sensors:
         variables: Sequence[str] = geography.VARIABLES,
     ) -> "Sensors":
         """Stations at the centres of the cells of a regular latitude–longitude grid."""
-        positions = np.meshgrid(*regular_grid(longitudes, latitudes), indexing="ij")
-        return Sensors.on_sphere(model, *positions, variables)
+        latitude, longitude = np.meshgrid(*regular_grid(longitudes, latitudes), indexing="ij")
+        return Sensors.on_sphere(model, latitude, longitude, variables)
 
     def measure(self, state: fd.Function) -> Array:
         """H(x): one number for each channel."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -32,7 +32,7 @@ from .covariance_kinds import (
     white,
 )
 
-Seed = int | Sequence[int] | np.random.Generator
+Seed: TypeAlias = int | Sequence[int] | np.random.Generator
 
 
 @dataclass(frozen=True, repr=False)

@@ -13,10 +13,21 @@ from firedrake.adjoint.covariance_operator import diffusion_form, kappa_m, lambd
 from pyadjoint import no_annotations
 
 from ..exceptions import InputError
-from ..tape.arrays import Array, Layout, Rows, Space, function, is_real, local_size, to_array
+from ..tape.arrays import (
+    Array,
+    Layout,
+    Rows,
+    Space,
+    degree_of,
+    function,
+    is_curved,
+    is_real,
+    local_size,
+    to_array,
+)
 from ..tape.cells import cell_volumes
 from ..tape.numbering import Numbering, is_nodal
-from ..tape.operators import Mass, Matrix, Parameters, positive_definite_solver
+from ..tape.operators import CURVED_QUADRATURE, Mass, Matrix, Parameters, positive_definite_solver
 
 Operator = Callable[[Array], Array]
 Draw = Callable[[np.random.Generator], Array]
@@ -136,15 +147,15 @@ def _diffusion(space: Space, kappa: float) -> Any:
     mesh, element = space.mesh(), space.ufl_element()
     if element.sobolev_space <= fd.H1:
         return diffusion_form(u, v, fd.Constant(kappa), forms.DiffusionForm.CG)
-    if element.embedded_superdegree == 0:
+    if degree_of(space) == 0:
         raise InputError("A correlated covariance needs elements of degree 1 or more.")
     size = None
-    if mesh.coordinates.ufl_element().embedded_superdegree > 1:
+    if is_curved(mesh):
         # UFL has no CellSize on curved cells.
         widths = 3 * cell_volumes(mesh) ** (1 / mesh.topological_dimension)
         size = function(fd.FunctionSpace(mesh, "DG", 0), widths)
     form = diffusion_form(u, v, fd.Constant(kappa), forms.DiffusionForm.IP, cell_size=size)
-    degree = {"quadrature_degree": 2 * element.embedded_superdegree + 2}
+    degree = {"quadrature_degree": max(CURVED_QUADRATURE, 2 * degree_of(space))}
     return type(form)([integral.reconstruct(metadata=degree) for integral in form.integrals()])
 
 

@@ -36,7 +36,7 @@ def on_first_rank(comm: MPI.Comm, work: Callable[[], Result]) -> Result:
     result, error = comm.bcast((result, error))
     if error:
         raise error
-    return result  # type: ignore[return-value]
+    return result
 
 
 def as_text_for_spreadsheets(table: pd.DataFrame) -> pd.DataFrame:

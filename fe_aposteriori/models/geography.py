@@ -14,7 +14,7 @@ from ..exceptions import InputError
 from ..tape.arrays import Array, Layout, Space, function, global_sum, to_array, view
 from ..tape.cells import mesh_of
 from ..tape.checks import require_finite
-from ..tape.operators import Mass, Matrix
+from ..tape.operators import CURVED_QUADRATURE, Mass, Matrix
 from ..tape.points import Points
 from .sphere import RADIUS, geographic, local_axes
 
@@ -24,7 +24,6 @@ DESCRIPTIONS = {
     "v": {"long_name": "meridional wind", "units": "m s-1"},
     "h": {"long_name": "height", "units": "m"},
 }
-QUADRATURE = 5
 
 
 def evaluation(space: Space, latitude: Array, longitude: Array) -> sparse.csr_array:
@@ -100,7 +99,8 @@ class GridLifting:
         self._masses = [Mass(part) for part in self._layout.parts]
         self._pairings = [
             Matrix(
-                fd.inner(fd.TrialFunction(source), fd.TestFunction(part)) * fd.dx(degree=QUADRATURE)
+                fd.inner(fd.TrialFunction(source), fd.TestFunction(part))
+                * fd.dx(degree=CURVED_QUADRATURE)
             )
             for source, part in zip(nodal, self._layout.parts)
         ]
@@ -130,14 +130,18 @@ class GridLifting:
 def project(space: Space, *components: Any) -> Array:
     """The L² projection of one scalar, or of a zonal and a meridional wind."""
     mesh = space.mesh()
-    where = _nodes(mesh, 3)
+    latitude, longitude = _nodes(mesh, 3)
     if len(components) == 1:
-        sampled = function(fd.FunctionSpace(mesh, "DG", 3), _sampled(components[0], *where))
+        sampled = function(
+            fd.FunctionSpace(mesh, "DG", 3), _sampled(components[0], latitude, longitude)
+        )
     else:
-        wind = sum(_sampled(each, *where, axis) for axis, each in enumerate(components))
+        wind = sum(
+            _sampled(each, latitude, longitude, axis) for axis, each in enumerate(components)
+        )
         sampled = function(fd.VectorFunctionSpace(mesh, "DG", 3), np.ravel(wind))
     require_finite(view(sampled), mesh.comm, "the field to be put on the sphere")
-    load = fd.assemble(fd.inner(sampled, fd.TestFunction(space)) * fd.dx(degree=QUADRATURE + 2))
+    load = fd.assemble(fd.inner(sampled, fd.TestFunction(space)) * fd.dx(degree=CURVED_QUADRATURE))
     return Mass(space).solve(to_array(load))
 
 

@@ -11,7 +11,7 @@ from firedrake import dx, grad, inner
 from pyadjoint import no_annotations, stop_annotating
 
 from ..exceptions import InputError
-from ..tape.arrays import Control, Space, enlist, view
+from ..tape.arrays import Control, Space, degree_of, enlist, view
 from ..tape.cached_solver import CachedSolver, solve_with
 from ..tape.operators import Parameters, fast_direct_parameters
 from .boundaries import boundary_tags
@@ -68,7 +68,7 @@ class Heat(Model):
         self.controls = (controls,) if isinstance(controls, str) else tuple(controls)
         self._check(diffusivity, initial, theta)
         self.theta = theta
-        self.orders = (2 * space.ufl_element().embedded_superdegree, 2 if theta == 0.5 else 1)
+        self.orders = (2 * degree_of(space), 2 if theta == 0.5 else 1)
         self._settings = {
             "diffusivity": diffusivity,
             "source": source,
@@ -156,7 +156,7 @@ class Heat(Model):
             kappa = fd.Constant(kappa)
         middle = self._within_step(self._old, u)
         # A fixed rule keeps the derivatives of a curved term consistent with the term itself.
-        exact = dx(degree=2 * self.space.ufl_element().embedded_superdegree)
+        exact = dx(degree=2 * degree_of(self.space))
         residual = ((u - self._old) / self._dt * v + kappa * inner(grad(middle), grad(v))) * exact
         if self._source is not False:
             residual -= self._source * v * self._data_measure(dx)
@@ -168,13 +168,13 @@ class Heat(Model):
         bcs = [fd.DirichletBC(self.space, value, tags) for tags, value in self._dirichlet]
         parameters = self._settings["solver_parameters"]
         if parameters is None:
-            parameters = fast_direct_parameters(self.space.comm, symmetric=not self._forcings)
+            parameters = fast_direct_parameters(self.space, symmetric=not self._forcings)
             parameters |= {"snes_rtol": 1e-12, "snes_stol": 1e-13}
         problem = fd.NonlinearVariationalProblem(residual, u, bcs)
         return CachedSolver(problem, solver_parameters=parameters), control
 
     def _data_measure(self, measure: ufl.Measure) -> ufl.Measure:
-        return measure(degree=2 * self.space.ufl_element().embedded_superdegree + 2)
+        return measure(degree=2 * degree_of(self.space) + 2)
 
     def _time_within(self, k: int) -> float:
         return float(self.times[k] + self.theta * (self.times[k + 1] - self.times[k]))

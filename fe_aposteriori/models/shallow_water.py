@@ -19,7 +19,12 @@ from ..tape.blocks import combine
 from ..tape.cached_solver import CachedSolver, solve_with
 from ..tape.cells import cell_volumes, mesh_of
 from ..tape.checks import checked_values
-from ..tape.operators import Parameters, fast_direct_parameters, interpolation_matrix
+from ..tape.operators import (
+    CURVED_QUADRATURE,
+    Parameters,
+    fast_direct_parameters,
+    interpolation_matrix,
+)
 from . import geography
 from .grids import global_field
 from .model import Model
@@ -80,19 +85,22 @@ class ShallowWater(Model):
         self._wind_size = local_size(self._winds)
         bottom = geography.project(self._heights, _gridded(topography, "topography"))
         self.topography = function(self._heights, bottom)
-        self._dx, self._dS = fd.dx(mesh, degree=geography.QUADRATURE), fd.dS(mesh, degree=5)
+        self._dx, self._dS = fd.dx(mesh, degree=CURVED_QUADRATURE), fd.dS(mesh, degree=5)
         self._half_step = fd.Constant(1.0)
         self._old, self._guess, self._middle = (fd.Function(self.space) for _ in range(3))
-        self._parameters = solver_parameters or fast_direct_parameters(mesh.comm, symmetric=False)
+        self._parameters = solver_parameters or fast_direct_parameters(self.space, symmetric=False)
         self._grids: dict[tuple[bytes, bytes], Any] = {}
 
     def _residual(self, middle: fd.Function, old: fd.Function, guess: fd.Function) -> ufl.Form:
         """Half a step: implicit in ``middle``, with the nonlinear terms taken at ``guess``."""
         w, phi = fd.TestFunctions(self.space)
-        x, n = fd.SpatialCoordinate(self.mesh), fd.FacetNormal(self.mesh)
-        up = fd.CellNormal(self.mesh)
+        # The sphere's own normal, and one side's normal to an edge, halve the cost of assembly.
+        up, n = (
+            fd.SpatialCoordinate(self.mesh) / fd.Constant(RADIUS),
+            fd.FacetNormal(self.mesh)("+"),
+        )
         g, depth, damping = (fd.Constant(c) for c in (GRAVITY, self.depth, self.wind / 8))
-        coriolis = fd.Constant(2 * ROTATION / RADIUS) * x[2]
+        coriolis = fd.Constant(2 * ROTATION) * up[2]
 
         u, h = fd.split(middle)
         waves = coriolis * dot(w, cross(up, u)) - g * h * div(w) + depth * phi * div(u)
@@ -100,10 +108,9 @@ class ShallowWater(Model):
         u, h = fd.split(guess)
         turned, excess = dot(w, cross(up, u)), h - self.topography - depth
         inside = dot(up, curl(u)) * turned - dot(u, u) / 2 * div(w) - excess * dot(grad(phi), u)
-        slip = lambda wind: 2 * avg(dot(wind, cross(up, n)))
-        across = (dot(u, n)("+") - dot(u, n)("-")) / 2
+        slip = lambda wind: dot(jump(wind), cross(up("+"), n))
         edges = slip(u) * (damping * slip(w) - avg(turned))
-        edges += jump(phi) * (across * avg(excess) + damping * jump(h))
+        edges += jump(phi) * (dot(u("+"), n) * avg(excess) + damping * jump(h))
 
         change = fd.inner(middle - old, fd.TestFunction(self.space)) / self._half_step
         return (change + waves + inside) * self._dx + edges * self._dS
@@ -216,7 +223,7 @@ class ShallowWater(Model):
             if middle is not None:
                 offset = (fd.SpatialCoordinate(mesh) - fd.Constant(middle)) / fd.Constant(radius)
                 weight = fd.exp(-dot(offset, offset))
-            dx = fd.dx(mesh, degree=2 * geography.QUADRATURE)
+            dx = fd.dx(mesh, degree=CURVED_QUADRATURE * (1 if middle is None else 2))
             with stop_annotating():
                 total = fd.assemble(weight * dx)
             return fd.assemble(weight * fd.split(state)[1] * dx) / total

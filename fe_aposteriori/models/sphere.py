@@ -18,7 +18,7 @@ RADIUS = 6.37122e6
 _resolutions: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
 
 
-def _icosahedron() -> tuple[Array, list[tuple[int, ...]]]:
+def _icosahedron() -> tuple[Array, list[tuple[int, int, int]]]:
     golden = (1 + np.sqrt(5)) / 2
     seeds = [(0, a, b * golden) for a in (-1, 1) for b in (-1, 1)]
     corners = np.array([np.roll(seed, shift) for seed in seeds for shift in range(3)])

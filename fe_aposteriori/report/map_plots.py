@@ -73,7 +73,7 @@ def _cells(field: fd.Function) -> tuple[Array, Array]:
     ]
     corners = corners[:, [0, 1, 3, 2] if corners.shape[1] == 4 else [0, 1, 2]]
     values = view(means)[means.cell_node_map().values[owned, 0]]
-    return tuple(np.concatenate(mesh.comm.allgather(each)) for each in (corners, values))  # type: ignore[return-value]
+    return tuple(np.concatenate(mesh.comm.allgather(each)) for each in (corners, values))
 
 
 def _draw_function(axis: Any, field: fd.Function, contours: Any, cells: bool) -> Any:

@@ -70,7 +70,7 @@ class Contributions:
     def __init__(self, lifting: Lifting) -> None:
         self._lifting = lifting
         self.steps = np.zeros(max(len(lifting.coarse.model.times) - 1, 1))
-        self._nodal: dict[Layout, Array] = defaultdict(float)  # type: ignore[arg-type]
+        self._nodal: dict[Layout, Array] = defaultdict(float)
         self._evenly = 0.0
 
     def add(self, step: int, layout: Layout, products: Array) -> None:

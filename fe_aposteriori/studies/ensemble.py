@@ -26,6 +26,8 @@ from ..files.output import on_first_rank
 from ..progress import progress_of
 from .validation import solved
 
+NUMBERS_BEFORE_COLLECTING = 100_000
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EnsembleResult:
@@ -184,15 +186,18 @@ def run_ensemble(
     waiting = sorted(set(range(members)) - {each["member"] for each in finished})
     if ensemble is not None:
         waiting = waiting[ensemble.ensemble_rank :: ensemble.ensemble_size]
-    mine = []
+    mine, uncollected = [], 0
+    tape_size = len(problem.model.times) * (problem.model.space.dim() + 1000)
     with progress_of("Ensemble", world, progress) as report:
         for number in waiting:
             mine.append(run_member(number))
             if folder is not None:
                 on_first_rank(comm, partial(store_member, Path(folder), mine[-1]))
-            # A member's tape is freed only by the cycle collector.
-            gc.collect()
-            PETSc.garbage_cleanup(comm)
+            # Only the cycle collector frees a member's tape, and it is slow beside a small member.
+            if (uncollected := uncollected + tape_size) > NUMBERS_BEFORE_COLLECTING:
+                uncollected = 0
+                gc.collect()
+                PETSc.garbage_cleanup(comm)
             report(
                 len(mine) / len(waiting), f"{len(mine)} of this process's {len(waiting)} members"
             )

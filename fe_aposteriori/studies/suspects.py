@@ -101,7 +101,8 @@ def suspect_sensors(
         excess = lambda values: true.action(values) - problem._noise.action(values)
 
     remaining = dict(iter(table.groupby(problem._channels)))
-    channels, results = len(remaining), {}
+    channels = len(remaining)
+    results: dict[int, dict[str, Any]] = {}
     for removals_left in range(min(MOST_REMOVED, channels // 4), -1, -1):
         results |= {
             name: _test_channel(precision, rows, excess) for name, rows in remaining.items()

@@ -7,17 +7,16 @@ of PETSc's vectors. A ``Real`` unknown is held by every rank, and counted once i
 import hashlib
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from pyop2 import op2
 
-Array = np.ndarray
-Space = Any  # Firedrake has no public base class for its function spaces.
-Field = fd.Function | fd.Cofunction
-Control = fd.Function | list[fd.Function]
+Array: TypeAlias = np.ndarray
+Space: TypeAlias = Any  # Firedrake has no public base class for its function spaces.
+Control: TypeAlias = fd.Function | list[fd.Function]
 
 
 def _owned(dat: Any) -> Array:
@@ -69,6 +68,14 @@ def function(space: Space, values: Array) -> Any:
 
 def is_real(space: Space) -> bool:
     return bool(space.ufl_element().family() == "Real")
+
+
+def degree_of(space: Space) -> int:
+    return int(np.max(space.ufl_element().embedded_superdegree))
+
+
+def is_curved(mesh: fd.MeshGeometry) -> bool:
+    return degree_of(mesh.coordinates.function_space()) > 1
 
 
 def parts_of(space: Space) -> list[Space]:

@@ -79,17 +79,17 @@ def states_read_before_marking(cost: TapedCost) -> list[int]:
 
 def misplaced_marks(cost: TapedCost) -> str | None:
     """Says so if the marks are not one before the first step and one straight after each."""
-    if steps := states_read_before_marking(cost):
-        return (
-            f"The state of step {steps[0]} is used before it is marked, so estimates of model "
-            "errors will be wrong. Call mark straight after the solve."
-        )
     solves = solves_by_step(cost)
     counts = [len(step) for step in solves]
     if 0 in counts and max(counts):
         return (
             f"Step {counts.index(0)} has no solve, unlike others. A state is marked twice, or "
             "before its solve instead of after it."
+        )
+    if steps := states_read_before_marking(cost):
+        return (
+            f"The state of step {steps[0]} is used before it is marked, so estimates of model "
+            "errors will be wrong. Call mark straight after the solve."
         )
     counted = {block for step in solves for block in step}
     solutions = {id(block.get_outputs()[0].output) for block in counted}

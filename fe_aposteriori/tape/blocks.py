@@ -84,7 +84,8 @@ class ArrayBlock(Block):
         raise NotImplementedError
 
     def second_adjoint(self, second_adjoint: Any, wanted: list[bool]) -> Pieces:
-        raise NotImplementedError
+        """As written here it holds for linear blocks."""
+        return self.adjoint(second_adjoint, wanted)
 
     def input_tangents(self) -> Pieces:
         return [optional_view(variable.tlm_value) for variable in self._dependencies]
@@ -163,8 +164,6 @@ class CombinationBlock(ArrayBlock):
     def adjoint(self, adjoint: Array, wanted: list[bool]) -> Pieces:
         return [weight * adjoint for weight in self.weights]
 
-    second_adjoint = adjoint
-
 
 class IdentityBlock(ArrayBlock):
     """Gives a field one block variable on which all later work depends."""
@@ -177,8 +176,6 @@ class IdentityBlock(ArrayBlock):
 
     def adjoint(self, adjoint: Array, wanted: list[bool]) -> Pieces:
         return [adjoint]
-
-    second_adjoint = adjoint
 
 
 def combine(

@@ -1,6 +1,7 @@
 """Dirichlet conditions as index maps between flat arrays."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -11,7 +12,7 @@ from ufl.algorithms import extract_coefficients
 from .arrays import Array, Space, fill, function, global_sum, is_real, local_size, to_array
 
 # Boundary data is a field that the tape tracks, or values that are fixed when the solve is made.
-BoundaryData = fd.Function | Array
+BoundaryData: TypeAlias = fd.Function | Array
 
 
 class Boundary:

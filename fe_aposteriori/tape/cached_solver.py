@@ -102,7 +102,7 @@ class CachedSolver:
             ]
             return self._store(engine.solve(values, data, {}), result)
         block = SolveBlock(engine, fields, constants, boundary_data, self._tag)
-        previous = self._last_recorded and self._last_recorded()
+        previous = self._last_recorded() if self._last_recorded else None
         if previous is not None and previous.tape_id == id(get_working_tape()):
             engine.varying |= block.slots_changed_since(previous)
         else:

@@ -5,7 +5,7 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
-from .arrays import Array, Space, global_sum, is_real, parts_of, to_array, view
+from .arrays import Array, Space, degree_of, global_sum, is_real, parts_of, to_array, view
 
 
 def is_nodal(space: Space) -> bool:
@@ -30,8 +30,7 @@ def _number(space: Space) -> tuple[Array, Array]:
         return np.arange(space.block_size), np.ones(space.block_size)
     generic = _generic_function(space.mesh())
     u, v = fd.TrialFunction(space), fd.TestFunction(space)
-    degree = int(np.max(space.ufl_element().embedded_superdegree))
-    dx = fd.dx(degree=2 * degree + 2)
+    dx = fd.dx(degree=2 * degree_of(space) + 2)
     weighted, plain = (
         to_array(fd.assemble(weight * fd.inner(u, v) * dx, diagonal=True))
         for weight in (generic, 1)

@@ -12,18 +12,27 @@ from firedrake.solving_utils import set_defaults
 from firedrake.ufl_expr import adjoint
 from pyadjoint import stop_annotating
 
-from .arrays import Array, Space, fill, global_sum, is_real, to_array
+from .arrays import Array, Space, degree_of, fill, global_sum, is_curved, is_real, to_array
 
 Parameters = Mapping[str, Any]
 BYTES_PER_NONZERO = 12
+# Up to this size it is quicker for every rank to solve the whole system than for MUMPS to share it.
+LARGEST_REPEATED = 30_000
+TYPICAL_FILL = 8
+# No rule is exact on curved cells. Mass is conserved to round-off if all use the same one.
+CURVED_QUADRATURE = 5
 
 
-def fast_direct_parameters(comm: Any, *, symmetric: bool) -> dict[str, Any]:
+def fast_direct_parameters(space: Space, *, symmetric: bool) -> dict[str, Any]:
     """The quickest back-substitutions for a matrix that needs no pivoting."""
-    parameters = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
-    if comm.size > 1:
-        return parameters | {"pc_factor_mat_solver_type": "mumps"}
-    return parameters | {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+    kind = "cholesky" if symmetric else "lu"
+    native = {"pc_type": kind, "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+    if space.comm.size == 1:
+        return {"ksp_type": "preonly", **native}
+    if space.dim() <= LARGEST_REPEATED:
+        repeated = {f"redundant_{key}": value for key, value in native.items()}
+        return {"ksp_type": "preonly", "pc_type": "redundant", **repeated}
+    return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
 
 
 def linear_parameters(parameters: Parameters | None) -> dict[str, Any]:
@@ -42,7 +51,7 @@ def direct_parameters(parameters: Parameters | None, form: ufl.Form) -> dict[str
     )
     direct = (
         full.get("ksp_type") in ("preonly", "none")
-        and full.get("pc_type") in ("lu", "cholesky")
+        and full.get("redundant_pc_type", full.get("pc_type")) in ("lu", "cholesky")
         and full.get("mat_type", "aij") == "aij"
         and "pmat_type" not in full
     )
@@ -98,11 +107,12 @@ class Factorisation:
         options.set_from_options(self._ksp)
         with options.inserted_options():
             self._ksp.setUp()
-        local = PETSc.Mat.InfoType.LOCAL
-        entries = sum(
-            each.getInfo(local)["nz_used"] for each in (matrix, self._ksp.pc.getFactorMatrix())
-        )
-        comm = form.arguments()[0].function_space().comm
+        local, comm = PETSc.Mat.InfoType.LOCAL, form.arguments()[0].function_space().comm
+        entries = matrix.getInfo(local)["nz_used"]
+        if self._ksp.pc.getType() == "redundant":  # It does not show its factors.
+            entries *= 1 + TYPICAL_FILL * comm.size
+        else:
+            entries += self._ksp.pc.getFactorMatrix().getInfo(local)["nz_used"]
         self.nbytes = BYTES_PER_NONZERO * global_sum(comm, entries)
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
@@ -171,8 +181,7 @@ LinearSolver = Factorisation | GeneralSolver
 
 def positive_definite_solver(form: ufl.Form, parameters: Parameters | None = None) -> LinearSolver:
     if parameters is None:
-        comm = form.arguments()[0].function_space().comm
-        parameters = fast_direct_parameters(comm, symmetric=True)
+        parameters = fast_direct_parameters(form.arguments()[0].function_space(), symmetric=True)
     direct = direct_parameters(parameters, form)
     return Factorisation(form, direct) if direct else GeneralSolver(form, parameters)
 
@@ -186,7 +195,10 @@ class Mass:
 
     def __init__(self, space: Space) -> None:
         self.space = space
-        self.form = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
+        self.dx = fd.dx
+        if is_curved(space.mesh()):
+            self.dx = fd.dx(degree=max(CURVED_QUADRATURE, 2 * degree_of(space)))
+        self.form = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * self.dx
 
     @cached_property
     def _volume(self) -> float:

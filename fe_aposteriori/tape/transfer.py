@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from .arrays import Array, Layout, Space, global_sum, is_real, local_size, view
+from .arrays import Array, Layout, Space, degree_of, global_sum, is_real, local_size, view
 from .numbering import is_nodal
 from .operators import Mass, Matrix
 from .points import Points
@@ -54,10 +54,9 @@ class _Part:
         self._nodes = fine
         if not self._same and not _is_lagrange(fine):
             # The nodes of a discontinuous space lie inside cells, where every field has one value.
-            degree = int(np.max(fine.ufl_element().embedded_superdegree))
             build = fd.VectorFunctionSpace if fine.value_shape else fd.FunctionSpace
             size = {"dim": fine.value_size} if fine.value_shape else {}
-            self._nodes = build(fine.mesh(), "DG", degree, **size)
+            self._nodes = build(fine.mesh(), "DG", degree_of(fine), **size)
         self._projects = not is_nodal(fine) or self._nodes.ufl_element() != fine.ufl_element()
 
     @cached_property
@@ -66,9 +65,8 @@ class _Part:
 
     @cached_property
     def _pairing(self) -> Matrix:
-        degree = 2 * int(np.max(self.fine.ufl_element().embedded_superdegree)) + 1
         product = fd.inner(fd.TrialFunction(self._nodes), fd.TestFunction(self.fine))
-        return Matrix(product * fd.dx(degree=degree))
+        return Matrix(product * self.fine_mass.dx)
 
     def prolong(self, values: Array) -> Array:
         if self._same:

@@ -1,0 +1,207 @@
+"""One function for each measurement. ``python measures.py NAME ARGUMENT...`` prints it as JSON.
+
+Each runs in a process of its own, so that memory and MPI ranks can be measured apart.
+"""
+
+import json
+import resource
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import cases
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+import fe_aposteriori as fa
+from fe_aposteriori.estimator.qoi import linearise
+from fe_aposteriori.tape.arrays import function, view
+from fe_aposteriori.tape.compiled_form import CompiledForm
+from fe_aposteriori.tape.operators import Factorisation, Matrix
+
+BUILDERS = {
+    "heat": cases.square,
+    "shallow_water": cases.shallow_water,
+    "fields": cases.whole_fields,
+}
+Figures = dict[str, float]
+
+
+def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
+    """The best of some repeats, after one that compiles."""
+    times = []
+    for _ in range(repeats + 1):
+        fd.COMM_WORLD.barrier()
+        start = time.perf_counter()
+        work()
+        fd.COMM_WORLD.barrier()
+        times.append(time.perf_counter() - start)
+    return min(times[1:])
+
+
+def resident_bytes() -> int:
+    with open("/proc/self/statm") as file:
+        return int(file.read().split()[1]) * resource.getpagesize()
+
+
+def peak_bytes() -> float:
+    return 1024.0 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def sweeps(problem: fa.FourDVar) -> tuple[Callable[[], Any], Callable[[], Any]]:
+    """Cost with gradient at a new point each time, and a Hessian action, as solves call them."""
+    cost, point = problem._recorded().cost, problem._background.copy()
+    direction = problem._prior.sample(np.random.default_rng(1))
+
+    def gradient() -> Any:
+        point[:] += 1e-9 * direction
+        return cost.gradient(point)
+
+    return gradient, lambda: cost.hessian(point, direction)
+
+
+def against_stock(kind: str, size: int, steps: int) -> Figures:
+    """Both sides are called through pyadjoint's ReducedFunctional."""
+    case = BUILDERS[kind](size, steps)
+    problem = case.problem
+    direction = problem.covariance.sample(1)
+    point = function(problem.model.space, problem._background + 0.1 * view(direction))
+    found, results = {}, {}
+
+    def time_it(name: str, rf: Any, repeats: int) -> None:
+        actions = []
+        found[f"{name}_gradient"] = seconds(lambda: (rf(point), rf.derivative()), repeats)
+        found[f"{name}_hessian"] = seconds(lambda: actions.append(rf.hessian(direction)), repeats)
+        results[name] = [np.array([float(rf(point))]), view(rf.derivative()), view(actions[-1])]
+
+    time_it("ours", problem.functional, 10)
+    time_it("stock", case.stock(), 1)
+    gap = max(np.abs(a - b).max() / np.abs(b).max() for a, b in zip(*results.values()))
+    if not gap < 1e-8:
+        raise SystemExit(f"The two versions differ by {gap:.1e}.")
+    return found | {"gap": gap}
+
+
+def against_floor(kind: str, size: int, steps: int) -> Figures:
+    """The floor repeats only an action's back-substitutions, matrix products and kernels."""
+    _, hessian = sweeps(BUILDERS[kind](size, steps).problem)
+    hessian()
+    bare: list[Callable[[], Any]] = []
+
+    def solve(self: Factorisation, rhs: Any, transpose: bool = False) -> None:
+        bare.append(
+            partial(
+                self._ksp.solveTranspose if transpose else self._ksp.solve,
+                self._rhs,
+                self._solution,
+            )
+        )
+
+    def apply(self: Matrix, values: Any, transpose: bool = False) -> None:
+        if transpose:
+            bare.append(partial(self._matrix.multTranspose, self._left, self._right))
+        else:
+            bare.append(partial(self._matrix.mult, self._right, self._left))
+
+    def assemble(self: CompiledForm) -> None:
+        bare.extend(partial(kernel, *arguments) for kernel, arguments in self._calls)
+
+    def noting(owner: type, name: str, note: Callable[..., Any]) -> Any:
+        real = getattr(owner, name)
+        return patch.object(owner, name, lambda *a, **k: note(*a, **k) or real(*a, **k))
+
+    with (
+        noting(Factorisation, "solve", solve),
+        noting(Matrix, "apply", apply),
+        noting(CompiledForm, "__call__", assemble),
+    ):
+        hessian()
+    pairs = [(seconds(hessian, 2), seconds(lambda: [call() for call in bare], 2)) for _ in range(3)]
+    return dict(zip(("hessian", "floor"), np.min(pairs, axis=0)))
+
+
+def budgets(kind: str, size: int, steps: int) -> Figures:
+    """With the default options: the Hessian equation is solved to the optimiser's tolerance."""
+    case = (cases.smooth_square if kind == "heat" else BUILDERS[kind])(size, steps)
+    sweeps(case.problem)[1]()
+    problem = case.problem.perturbed(fa.Errors())
+    linearise(case.qois[0], case.problem._recorded().cost, problem._background)
+    options = {"preconditioner": "diagonal"} if kind == "shallow_water" else {}
+    marks = [time.perf_counter()]
+    analysis = problem.solve(rtol=1e-6, progress=False, **options)
+    marks.append(time.perf_counter())
+    for qoi in case.qois[:3]:
+        analysis.budget(qoi)
+        marks.append(time.perf_counter())
+    inversion, first, *further = np.diff(marks)
+    return {"inversion": inversion, "first": first, "further": float(np.mean(further))}
+
+
+def size(kind: str, size: int, steps: int, step: float | None = None) -> Figures:
+    """Memory is what a recorded problem and its sweeps add to a process that has run a tiny one."""
+    for sweep in sweeps(BUILDERS[kind](2 if kind != "heat" else 100, 2).problem):
+        sweep()
+    before = resident_bytes()
+    problem = BUILDERS[kind](size, steps, *([step] if step else [])).problem
+    gradient, hessian = sweeps(problem)
+    return {
+        "unknowns": problem.model.space.dim(),
+        "steps": steps,
+        "gradient": seconds(gradient, 2),
+        "hessian": seconds(hessian, 2),
+        "bytes": resident_bytes() - before,
+        "peak_bytes": peak_bytes(),
+    }
+
+
+def growth(unknowns: int, evaluations: int, members: int) -> Figures:
+    """Megabytes gained after a warm-up of a tenth of the evaluations, or of as many members."""
+    case = cases.smooth_square(unknowns, 4)
+    gradient, hessian = sweeps(case.problem)
+    marks = []
+    for count in (evaluations // 10, evaluations):
+        for _ in range(count):
+            gradient()
+            hessian()
+        marks.append(resident_bytes())
+    ideal = case.problem.solve(rtol=1e-4, progress=False)
+    for count in (max(3, members // 10), members):
+        fa.run_ensemble(ideal, case.qois[0], members=count, rtol=1e-2, progress=False)
+        marks.append(resident_bytes())
+    return {"evaluations": (marks[1] - marks[0]) / 1e6, "members": (marks[3] - marks[2]) / 1e6}
+
+
+def multigrid(cells: int) -> Figures:
+    """3-D heat with CG and geometric multigrid. The cost is quadratic, which checks the sweeps."""
+    mesh = fd.MeshHierarchy(fd.UnitCubeMesh(cells, cells, cells), 2)[-1]
+    parameters = {"ksp_type": "cg", "pc_type": "mg", "ksp_rtol": 1e-10, "snes_type": "ksponly"}
+    problem = cases.heat(mesh, 4, parameters).problem
+    cost, point = problem._recorded().cost, problem._background
+    direction = np.sin(7 * view(mesh.coordinates)[::3])
+    change = cost.gradient(point + direction) - cost.gradient(point)
+    action = cost.hessian(point, direction)
+    return {
+        "unknowns": problem.model.space.dim(),
+        "hessian": seconds(lambda: cost.hessian(point, direction), 1),
+        "error": float(np.linalg.norm(action - change) / np.linalg.norm(change)),
+        "peak_bytes": peak_bytes(),
+    }
+
+
+def first_run(kind: str) -> Figures:
+    """A tiny problem's first gradient and Hessian action: with empty caches, that is compiling."""
+    start = time.perf_counter()
+    for sweep in sweeps(BUILDERS[kind](2 if kind != "heat" else 100, 2).problem):
+        sweep()
+    return {"seconds": time.perf_counter() - start}
+
+
+if __name__ == "__main__":
+    PETSc.Options()["options_left"] = 0
+    figures = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
+    if fd.COMM_WORLD.rank == 0:
+        print(json.dumps({name: float(value) for name, value in figures.items()}))

@@ -1,0 +1,172 @@
+"""The discretisation error of an inferred number: uniform studies, and meshes adapted to it."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from firedrake import (
+    Constant,
+    Function,
+    FunctionSpace,
+    MeshGeometry,
+    SpatialCoordinate,
+    UnitIntervalMesh,
+    UnitSquareMesh,
+    assemble,
+    dot,
+    dx,
+    exp,
+)
+from paper_setting import HOUR, REGION, WAVE
+
+import fe_aposteriori as fa
+
+L_SHAPE = Path(__file__).parents[1] / "meshes" / "l_shape.msh"
+END, TIMES = 0.2, np.array([0.05, 0.1, 0.15, 0.2])
+
+
+def bump(mesh: MeshGeometry, centre: list[float], width: float) -> object:
+    offset = SpatialCoordinate(mesh) - Constant(centre[: mesh.geometric_dimension])
+    return exp(-dot(offset, offset) / Constant(width**2))
+
+
+def smooth_heat(mesh: MeshGeometry, step: float) -> fa.FourDVar:
+    """An insulated plate or rod, seen everywhere as it cools: what was its initial state?"""
+    V = FunctionSpace(mesh, "CG", 1)
+    model = fa.Heat(V, np.linspace(0, END, round(END / step) + 1), diffusivity=0.2)
+    fields = [Function(V).interpolate(bump(mesh, [0.3, 0.4], 0.3 + t)) for t in TIMES]
+    noise = fa.Covariance.white(V, std=0.02)
+    observations = fa.Observations(fa.Sensors.of_field(V), TIMES, fields, covariance=noise)
+    return fa.FourDVar(model, Function(V), fa.Covariance.correlated(V, 1.0, 0.3), observations)
+
+
+def warmth(u0: Function) -> float:
+    return assemble(bump(u0.function_space().mesh(), [0.3, 0.4], 0.25) * u0 * dx(degree=6))
+
+
+def cornered_heat(mesh: MeshGeometry, degree: int = 1) -> fa.FourDVar:
+    """A heated L-shaped plate that is cooled at its notch: what is its diffusivity?"""
+    V, R = FunctionSpace(mesh, "CG", degree), FunctionSpace(mesh, "R", 0)
+    model = fa.Heat(
+        V,
+        np.linspace(0, 2, 5),
+        source=1.0,
+        dirichlet={"notch": 0.0},
+        controls=["log_diffusivity"],
+        initial=Constant(0.0),
+        theta=1.0,
+    )
+    fields = [Function(V).assign(value) for value in (0.4, 0.55)]
+    noise = fa.Covariance.white(V, std=0.002)
+    observations = fa.Observations(fa.Sensors.of_field(V), [1.0, 2.0], fields, covariance=noise)
+    return fa.FourDVar(model, Function(R), fa.Covariance.diagonal(R, 1.0), observations)
+
+
+def log_diffusivity(m: Function) -> float:
+    return assemble(m * dx) / 3
+
+
+def weather(mesh: MeshGeometry, step: float) -> fa.FourDVar:
+    """Six hours of heights from a wave that drifts east, for a background that is too weak."""
+    model = fa.ShallowWater(mesh, np.arange(0, 6 * HOUR + 1, step))
+    index = np.arange(100) + 0.5
+    latitude, longitude = np.degrees(np.arcsin(index / 50 - 1)), 137.508 * index % 360
+    hours = np.array([3, 6])
+    heights = [WAVE["h"](latitude, longitude - 0.2 * hour) for hour in hours]
+    sensors = fa.Sensors.on_sphere(model, latitude, longitude, ["h"])
+    observations = fa.Observations(sensors, hours * HOUR, heights, std=20.0)
+    background = model.state(**fa.williamson.rossby_haurwitz(3.8e-6, 5220.0))
+    return fa.FourDVar(
+        model, background, fa.Covariance.correlated(model.space, (2.0, 20.0), 2e6), observations
+    )
+
+
+def unknowns_for(error: float, study: fa.RefinementStudy) -> float:
+    """Where the power law through the later half of a study's levels reaches an error."""
+    later = np.log(study.table[["unknowns", "actual"]].abs().iloc[len(study.table) // 2 :])
+    slope, offset = np.polyfit(later.unknowns, later.actual, 1)
+    return float(np.exp((np.log(error) - offset) / slope))
+
+
+with fa.Output.from_command_line(argparse.ArgumentParser(description=__doc__)) as output:
+    quick = output.options.quick
+    studies: dict[str, fa.RefinementStudy] = {}
+
+    def show(name: str, study: fa.RefinementStudy) -> None:
+        studies[name] = study
+        output.print(f"\n{name}\n{study}\n")
+        output.table(name, study.table)
+
+    show(
+        "heat_1d",
+        fa.uniform_study(
+            smooth_heat,
+            UnitIntervalMesh(8),
+            warmth,
+            0.05,
+            levels=3 if quick else 4,
+            reference_levels=2,
+        ),
+    )
+    if not quick:
+        show("heat_2d", fa.uniform_study(smooth_heat, UnitSquareMesh(8, 8), warmth, 0.05, levels=4))
+    smooth = dict(studies)
+    output.figure("smooth", fa.plots.convergence(smooth))
+
+    # The reference has cubic elements on adapted meshes; its last change bounds its error.
+    mesh = fa.read_mesh(L_SHAPE)
+    cubic = fa.adaptive_study(
+        lambda mesh: cornered_heat(mesh, 3),
+        mesh,
+        log_diffusivity,
+        tolerance=3e-4 if quick else 2e-6,
+        orders=(4 / 3, 1),
+        fraction=0.8,
+    )
+    reference, reference_change = cubic.table.qoi.iloc[-1], cubic.table.qoi.diff(2).abs().iloc[-1]
+    output.print(f"The L-shape's reference is {reference:.8f} ± {reference_change:.1e}")
+    uniform = fa.uniform_study(
+        cornered_heat, mesh, log_diffusivity, levels=2 if quick else 4, reference=reference
+    )
+    show("corner_uniform", uniform)
+    finest = uniform.table.iloc[-1]
+    adaptive = fa.adaptive_study(
+        cornered_heat, mesh, log_diffusivity, tolerance=abs(finest.actual) / 2, reference=reference
+    )
+    show("corner_adaptive", adaptive)
+    saving = finest.unknowns / unknowns_for(abs(finest.actual), adaptive)
+    output.print(
+        f"For the finest uniform mesh's accuracy, adapting saves {saving:.1f} times the unknowns."
+    )
+    output.figure("corner", fa.plots.convergence({"uniform": uniform, "adaptive": adaptive}))
+    shown = np.linspace(0, len(adaptive.levels) - 1, 4).round().astype(int)
+    indicators = {f"Level {n}: |error| of each cell": adaptive.levels[n].cells for n in shown}
+    output.figure("corner_meshes", fa.plots.maps(indicators, cells=True))
+
+    if not quick:
+        regional = fa.ShallowWater.mean_height(REGION)
+        sphere = fa.uniform_study(weather, fa.sphere_mesh(2), regional, 3 * HOUR, rtol=1e-6)
+        show("shallow_water", sphere)
+        indicators = {f"Level {n}: error of each cell (m)": sphere.levels[n].cells for n in (1, 2)}
+        output.figure("sphere", fa.plots.maps(indicators))
+
+    last = pd.DataFrame({name: study.table.iloc[-1] for name, study in studies.items()}).T
+    finest_two = pd.concat([study.table.effectivity.iloc[-2:] for study in smooth.values()])
+    ratios = (last.estimate_seconds / last.next_solve_seconds).dropna()
+    output.print(f"An estimate's time over that of the next level's solve\n{ratios.to_string()}")
+    output.summary(
+        {
+            "effectivity": max(finest_two, key=lambda value: abs(value - 1)),
+            "adaptive_saving": saving,
+            "cost_ratio": ratios.max(),
+            "corner_reference_error": reference_change,
+            **last.effectivity.add_suffix("_effectivity"),
+            **ratios.add_suffix("_cost_ratio"),
+            **{
+                f"{name}_reference_error": study.reference_error
+                for name, study in studies.items()
+                if "corner" not in name
+            },
+        }
+    )

@@ -1,0 +1,31 @@
+"""Imports point one way."""
+
+import ast
+from importlib.util import resolve_name
+
+from support import ROOT
+
+ORDER = [
+    "exceptions",
+    "progress",
+    "tape",
+    "estimator",
+    "models",
+    "assimilation",
+    "files",
+    "studies",
+]
+ORDER += ["report", "case", "cli", "__main__"]
+
+
+def test_each_layer_imports_only_those_before_it():
+    paths = [path for path in (ROOT / "fe_aposteriori").rglob("*.py") if path.name != "__init__.py"]
+    crossings = set()
+    for path in paths:
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                target = resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
+                crossings |= {(parts[1], layer) for layer in target.split(".")[1:2]}
+    assert len(crossings) > 20
+    assert [pair for pair in crossings if ORDER.index(pair[1]) > ORDER.index(pair[0])] == []

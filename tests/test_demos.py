@@ -1,0 +1,72 @@
+"""Each demo at its quick size, with the figures that do not depend on size."""
+
+import json
+import runpy
+import sys
+
+import pytest
+from support import ROOT
+
+
+@pytest.fixture
+def demo(tmp_path, monkeypatch):
+    def run(name, *arguments):
+        script = ROOT / "demos" / f"{name}.py"
+        monkeypatch.syspath_prepend(script.parent)
+        options = ["--quick", "--output", tmp_path, *arguments]
+        monkeypatch.setattr(sys, "argv", list(map(str, [script, *options])))
+        runpy.run_path(str(script), run_name="__main__")
+        assert list(tmp_path.glob("*.png")) and not list(tmp_path.glob(".unfinished*"))
+        return json.loads((tmp_path / "summary.json").read_text())
+
+    return run
+
+
+def test_heat_is_exact_and_replaces_nothing_unasked(demo, capsys):
+    summary = demo("heat")
+    assert summary["data_effectivity"] == pytest.approx(1, abs=1e-6)
+    assert summary["model_effectivity"] == pytest.approx(1, abs=1e-6)
+    assert summary["model_actual"] == pytest.approx(-(0.1**2) / (2 * (0.01 + 0.1)))
+    with pytest.raises(SystemExit, match="2"):
+        demo("heat")
+    assert "already holds summary.json" in capsys.readouterr().err
+
+
+def test_soil(demo, shared_data):
+    summary = demo("soil", shared_data / "21031_Statistics_AmeriFlux37.dat")
+    assert 2e-7 < summary["diffusivity"] < 2e-6 and not summary["residuals_consistent"]
+    assert summary["data_effectivity"] == pytest.approx(1, abs=0.05)
+
+
+def test_shallow_water(demo):
+    summary = demo("shallow_water", "--second-order")
+    for source in ("data", "model"):
+        assert summary[f"{source}_effectivity"] == pytest.approx(1, abs=0.05)
+        assert summary[f"{source}_regional_order"] == pytest.approx(2, abs=0.1)
+        assert summary[f"{source}_regional_second_order_effectivity"] == pytest.approx(1, abs=2e-3)
+
+
+def test_williamson(demo):
+    summary = demo("williamson")
+    assert abs(summary["test5_mass_drift"]) < 1e-12 and abs(summary["test6_mass_drift"]) < 1e-12
+
+
+def test_reanalysis(demo, shared_data):
+    summary = demo("reanalysis", shared_data / "era5_z500_20170101_12hourly.nc")
+    assert summary["forecast_rmse"] < summary["background_rmse"]
+
+
+def test_ensemble(demo):
+    summary = demo("ensemble")
+    assert summary["paired_slope"] == pytest.approx(1, abs=0.05)
+    assert summary["data_failed"] == summary["model_failed"] == 0
+
+
+def test_refinement(demo):
+    assert demo("refinement")["effectivity"] == pytest.approx(1, abs=0.1)
+
+
+def test_sensors(demo):
+    summary = demo("sensors")
+    assert summary["predicted_reduction"] == pytest.approx(summary["actual_reduction"], rel=0.05)
+    assert summary["faults_found"] > 0.5 and summary["placement_gain"] > 1

@@ -1,0 +1,28 @@
+import json
+from functools import cache
+
+import numpy as np
+import pytest
+from support import ROOT, run_python
+
+SCRIPT = ROOT / "tests" / "parallel_numbers.py"
+
+
+@cache
+def numbers(ranks):
+    result = run_python(SCRIPT, "heat", "real_control", "sphere", "ensemble", ranks=ranks)
+    return json.loads(result.stdout.splitlines()[-1])
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_every_operation_gives_the_same_numbers(ranks):
+    serial, parallel = numbers(1), numbers(ranks)
+    assert serial.keys() == parallel.keys()
+    for name, expected in serial.items():
+        tolerance = 1e-6 * np.abs(expected).max()
+        np.testing.assert_allclose(parallel[name], expected, rtol=0, atol=tolerance, err_msg=name)
+
+
+def test_an_error_on_one_rank_ends_the_run_with_its_message():
+    result = run_python(SCRIPT, "lone_failure", ranks=2, check=False)
+    assert result.returncode and "only this rank is unwell" in result.stderr

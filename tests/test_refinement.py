@@ -1,0 +1,169 @@
+import numpy as np
+import pytest
+from firedrake import (
+    Constant,
+    Function,
+    FunctionSpace,
+    NonlinearVariationalProblem,
+    NonlinearVariationalSolver,
+    SpatialCoordinate,
+    TestFunction,
+    UnitIntervalMesh,
+    UnitSquareMesh,
+    assemble,
+    cos,
+    ds,
+    dx,
+    grad,
+    inner,
+    pi,
+)
+from support import ROOT, flat
+
+import fe_aposteriori as fa
+
+END, KAPPA, BETA = 0.5, 0.1, 0.2
+
+
+def mode(mesh):
+    return cos(pi * SpatialCoordinate(mesh)[0])
+
+
+def amplitude(m):
+    return assemble(2 * m * mode(m.function_space().mesh()) * dx(degree=6))
+
+
+def one_mode(mesh, step, model=None, prior=fa.Covariance.white):
+    """J = β/2 ‖u₀‖² + ½ ‖u(T) − cos πx‖², whose minimiser is a multiple of cos πx."""
+    V, times = FunctionSpace(mesh, "CG", 1), np.linspace(0, END, round(END / step) + 1)
+    data = [Function(V).interpolate(mode(mesh))]
+    observations = fa.Observations(
+        fa.Sensors.of_field(V), [END], data, covariance=fa.Covariance.white(V, 1)
+    )
+    model = model(V, times) if model else fa.Heat(V, times, KAPPA)
+    return fa.FourDVar(model, Function(V), prior(V, BETA**-0.5), observations)
+
+
+def exact(rate=KAPPA * np.pi**2):
+    return np.exp(-rate * END) / (BETA + np.exp(-2 * rate * END))
+
+
+def test_uniform_study_against_the_closed_form():
+    study = fa.uniform_study(one_mode, UnitIntervalMesh(8), amplitude, 0.25, levels=3)
+    assert (
+        abs(study.reference - exact())
+        < study.reference_error
+        < 0.05 * study.table.actual.abs().min()
+    )
+    np.testing.assert_allclose(study.table.estimate / (study.table.qoi - exact()), 1, atol=0.03)
+    np.testing.assert_allclose(study.table.order[1:], 2, atol=0.05)
+    assert study.fine_enough_from == 0 and "wasted" in str(study)
+
+    # Crank–Nicolson on the exact mode isolates the error in time.
+    level, half = study.levels[1], KAPPA * np.pi**2 * 0.125 / 2
+    in_time = exact(-np.log((1 - half) / (1 + half)) / 0.125) - exact()
+    assert level.time == pytest.approx(in_time, rel=0.03)
+    assert flat(level.cells).sum() == pytest.approx(level.space)
+    assert level.steps.sum().to_list() == pytest.approx([level.space, level.time])
+    assert abs(level.corrected - exact()) < 0.02 * abs(level.value - exact())
+    budget = level.analysis.budget(amplitude, discretisation=level)
+    assert budget.bias == pytest.approx(level.total, rel=1e-4)
+
+
+def backward_euler(V, times):
+    u, old, v = Function(V), Function(V), TestFunction(V)
+    F = ((u - old) / Constant(times[1]) * v + KAPPA * inner(grad(u), grad(v))) * dx
+    solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, u))
+
+    def step(k, x, m):
+        old.assign(x)
+        solver.solve()
+        return u
+
+    return fa.Model(V, times, step)
+
+
+def test_a_users_own_model_and_a_forecast():
+    build = lambda mesh, step: one_mode(mesh, step, backward_euler)
+    analysis = build(UnitIntervalMesh(4), 0.25).solve(method="newton-cg", rtol=1e-6)
+    midway = fa.Forecast(1, lambda x, m: amplitude(x))
+    error = fa.discretisation_error(analysis, midway, build, 0.25, orders=(2, 1))
+    truth = exact() * np.exp(-KAPPA * np.pi**2 * 0.25)
+    assert error.total == pytest.approx(error.value - truth, rel=0.1)
+
+
+def cornered(mesh):
+    V, R = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "R", 0)
+    settings = {"controls": ["log_diffusivity"], "initial": Constant(0.0), "theta": 1.0}
+    model = fa.Heat(V, [0, 1], source=1.0, dirichlet={"notch": 0.0}, **settings)
+    noise, data = fa.Covariance.white(V, 0.002), [Function(V).assign(0.4)]
+    observations = fa.Observations(fa.Sensors.of_field(V), [1.0], data, covariance=noise)
+    return fa.FourDVar(model, Function(R), fa.Covariance.diagonal(R, 1.0), observations)
+
+
+def test_adaptivity_finds_the_corner_and_says_why_it_stopped():
+    mesh, qoi = fa.read_mesh(ROOT / "meshes" / "l_shape.msh"), lambda m: assemble(m * dx)
+    study = fa.adaptive_study(cornered, mesh, qoi, tolerance=1e-9, max_unknowns=400)
+    assert study.stopped == "unknowns" and study.table.unknowns.max() <= 400
+    cells = study.levels[0].cells
+    x = SpatialCoordinate(mesh)
+    distance = flat(Function(cells.function_space()).interpolate(inner(x, x) ** 0.5))
+    assert distance[np.abs(flat(cells)).argmax()] < 0.2
+    # Uniform meshes converge at order 4/3 here.
+    assert study.table.order.mean() > 1.7
+    gained = study.table.qoi.iloc[0] - study.table.qoi.iloc[-1]
+    assert (study.table.estimate.iloc[0] - study.table.estimate.iloc[-1]) / gained == pytest.approx(
+        1, abs=0.3
+    )
+    assert fa.adaptive_study(cornered, mesh, qoi, tolerance=1.0).stopped == "tolerance"
+
+
+def test_a_diagonal_prior_is_called_meaningless():
+    build = lambda mesh: one_mode(mesh, 0.25, prior=fa.Covariance.diagonal)
+    with pytest.warns(fa.TrustWarning, match="meaningless. The prior is diagonal"):
+        fa.discretisation_error(build(UnitIntervalMesh(4)).solve(), amplitude, build)
+
+
+def test_mesh_files_and_their_mistakes(tmp_path):
+    plate = ROOT / "meshes" / "plate_with_holes.msh"
+    (tmp_path / "windows.msh").write_text(plate.read_text(), encoding="utf-8-sig", newline="\r\n")
+    mesh = fa.read_mesh(tmp_path / "windows.msh")
+    assert assemble(1 * ds(5, domain=mesh)) == pytest.approx(2 * 2 * np.pi * 0.2, rel=0.02)
+    (tmp_path / "short.msh").write_text(plate.read_text()[:900])
+    (tmp_path / "broken.msh").write_text(plate.read_text().replace("$Nodes", "$Nodes\nx"))
+    moved = UnitIntervalMesh(4)
+    moved.coordinates.dat.data[:] *= 0.9
+    quadrilaterals = UnitSquareMesh(2, 2, quadrilateral=True)
+    for message, mistake in {
+        "no boundary 'hole'.*5 \\('holes'\\)": lambda: fa.Heat(
+            FunctionSpace(mesh, "CG", 1), [0, 1], dirichlet={"hole": 0}
+        ),
+        "no Gmsh mesh.*gmsh -2": lambda: fa.read_mesh(plate.with_suffix(".geo")),
+        "cut short": lambda: fa.read_mesh(tmp_path / "short.msh"),
+        "damaged": lambda: fa.read_mesh(tmp_path / "broken.msh"),
+        "No such file": lambda: fa.read_mesh(tmp_path / "absent.msh"),
+        "were moved": lambda: fa.uniform_study(one_mode, moved, amplitude, 0.25),
+        "'quadrilateral' cannot": lambda: fa.adaptive_study(
+            one_mode, quadrilaterals, amplitude, tolerance=1
+        ),
+    }.items():
+        with pytest.raises(fa.InputError, match=message):
+            mistake()
+
+
+def test_meshes_made_by_others(shared_data):
+    for name in ("mesh-with-hole.msh", "square.msh"):
+        mesh = fa.read_mesh(shared_data / name)
+        build = lambda mesh: one_mode(mesh, 0.25)
+        study = fa.adaptive_study(
+            build,
+            mesh,
+            amplitude,
+            tolerance=0,
+            max_unknowns=2 * FunctionSpace(mesh, "CG", 1).dim(),
+            fraction=0.4,
+            rtol=1e-5,
+        )
+        assert len(study.table) > 1 and study.table.estimate.notna().all()
+    with pytest.raises(fa.InputError, match="mixes kinds of cell"):
+        fa.read_mesh(shared_data / "mixedtriquad.msh")
