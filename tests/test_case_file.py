@@ -98,7 +98,7 @@ def test_any_text_gives_a_formula_or_a_message(pieces):
         ("cells = 8", "cells = [8, 8]", "cells needs 1 number"),
         ("cells = 8", "cells = 8\nlower = 2", "upper must be above lower"),
         ("cells = 8", "cells = 1_000_000_000", "the limit is 100,000,000"),
-        ("rtol = 1e-9", "memory_gb = 0.1", "needs about 0.4 GB of memory"),
+        ("rtol = 1e-9", "memory_gb = 0.1", "needs about 0.5 GB of memory"),
         ("8\nupper = 1.0\n\n[time]\nend = 0.1\nsteps = 4",
          "9999999\nupper = 1.0\n\n[time]\nend = 0.1\nsteps = 99999", "GB of memory for 10,000,000"),
         ("steps = 4", "step = 1e-300", "the limit is 1,000,000"),

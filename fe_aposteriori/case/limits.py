@@ -11,7 +11,7 @@ MOST_UNKNOWNS, MOST_STEPS = 100_000_000, 1_000_000
 GB = 1e9
 # Vectors of the state's size for each step: on the tape, and in each QoI's impact factors.
 VECTORS = {"heat": (25, 10), "shallow-water": (45, 15)}
-PROGRAM_BYTES, STEP_BYTES, OBSERVATION_BYTES, OPTIMISER_BYTES = 0.4 * GB, 30_000, 300, 2 * GB
+PROGRAM_BYTES, STEP_BYTES, OBSERVATION_BYTES, OPTIMISER_BYTES = 0.5 * GB, 30_000, 300, 2 * GB
 
 
 @dataclass(frozen=True)
