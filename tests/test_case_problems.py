@@ -106,6 +106,11 @@ def test_the_sides_of_a_shifted_box_have_their_names_also_when_refined():
     assert [centre("left"), centre("top")] == pytest.approx([7, 8])
 
 
+def test_a_periodic_interval_has_no_ends():
+    mesh = make_mesh(Mesh(kind="interval", cells=4, upper=2, periodic=True))
+    assert FunctionSpace(mesh, "CG", 1).dim() == 4
+
+
 def test_a_gmsh_case_names_its_boundaries(tmp_path):
     (tmp_path / "plate.msh").write_text(TRIANGLES)
     changes = {

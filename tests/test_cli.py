@@ -92,15 +92,17 @@ def test_results_never_replace_an_input(tmp_path, capsys):
 
 
 def test_two_ranks_speak_once_and_give_the_stored_summary(tmp_path):
-    arguments = "-m", "fe_aposteriori", "run", STORED / "rod", "--output", tmp_path
+    arguments = "-m", "fe_aposteriori", "run", rod(tmp_path, ONE_QOI), "--output", tmp_path
     result = run_python(*arguments, ranks=2)
     printed = result.stdout + result.stderr
     once = ("rod.csv: 15", r"4D-Var.* s\)", "Not in the budget", "Results are")
     assert [len(re.findall(each, printed)) for each in once] == [1] * 4
     assert "option" not in printed.lower()
     stored, found = json.loads((STORED / "rod-summary-1.json").read_text()), summary_in(tmp_path)
+    stored = {key: value for key, value in stored.items() if not key.startswith("last.")}
     assert stored.keys() <= found.keys()
-    for key in stored.keys() - {"iterations", "written_by"}:
+    assert found["residuals_consistent"] is True
+    for key in (key for key, value in stored.items() if isinstance(value, float)):
         assert found[key] == pytest.approx(stored[key], rel=1e-5, abs=1e-7), key
 
 

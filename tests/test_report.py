@@ -34,6 +34,7 @@ class Parsed(HTMLParser):
 def results(tmp_path_factory):
     """Of a case that claims ten times less noise than its data have."""
     changes = {"format_version = 1": f"format_version = 1\ntitle = '{TITLE}'", "0.02": "0.002"}
+    changes["[qois.diffusivity]"] = '[qois."κ"]'
     path = rod(tmp_path_factory.mktemp("rod"), changes)
     assert command("run", path) == 0
     return path.parent / "results"
@@ -78,6 +79,7 @@ def test_vtk_reads_the_analysis(results):
     reader.SetFileName(str(results / "fields" / "fields_0.vtu"))
     reader.Update()
     values = vtk_to_numpy(reader.GetOutput().GetPointData().GetArray("analysis_initial"))
+    assert reader.GetOutput().GetPointData().HasArray("κ.influence_initial")
     expected = fa.load_results(results).control[0].dat.data_ro
     np.testing.assert_allclose(np.sort(values), np.sort(expected))
 

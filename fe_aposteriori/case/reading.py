@@ -142,9 +142,12 @@ def read_case(path: Path) -> CaseFile:
     if len(content) > LARGEST_FILE:
         raise InputError(f"{path} is no case file: it has more than {LARGEST_FILE:,} bytes.")
     text, *others = _decodings(content)
+    # An unknown code page does no harm in comments.
+    pairs = zip(text.split("\n"), others[0].split("\n") if others else [])
+    differs = any(ours.partition("#")[0] != theirs.partition("#")[0] for ours, theirs in pairs)
+    if differs or any(_parsed(path, other) != _parsed(path, text) for other in others):
+        raise InputError(f"{path} is not Unicode text. Save it as UTF-8.")
     given = _parsed(path, text)
-    if any(_parsed(path, other) != given for other in others):
-        raise InputError(f"{path} has letters in an unknown code page. Save it as UTF-8.")
     model = _model_of(path, given)
     context: dict[str, Any] = {"folder": path.parent, "files": [], "sensors": set()}
     try:

@@ -9,7 +9,13 @@ import pandas as pd
 from ..assimilation.budget import Budget
 from ..report import plots
 from ..report.page import Headline, Page, Panel
-from ..report.page_figures import optimiser_history, scalar_maps, sensitivity_by_place, time_unit
+from ..report.page_figures import (
+    optimiser_history,
+    residual_histograms,
+    scalar_maps,
+    sensitivity_by_place,
+    time_unit,
+)
 from .fields import Titled
 from .installation import versions
 from .measurements import skipped_in
@@ -86,13 +92,17 @@ def _maps(solved: Solved, fields: dict[str, dict[str, Titled]]) -> list[Panel]:
 
 
 def _fit(solved: Solved) -> list[Panel]:
-    figure = plots.fit(solved.analysis, time_unit=time_unit(solved.prepared.measurements.times))
+    if solved.prepared.case.mesh.kind == "sphere":  # Winds and heights share no scale.
+        text, figure = "", residual_histograms(solved.analysis.residuals)
+    else:
+        unit = time_unit(solved.prepared.measurements.times)
+        text, figure = "Up to six sensors.", plots.fit(solved.analysis, time_unit=unit)
     rows = [
         (Path(table.source).name, len(table.rows), skipped_in(table))
         for table in solved.prepared.measurements.tables
     ]
     return [
-        Panel("Residuals", "The first six sensors.", figure=figure, listing=str(solved.residuals)),
+        Panel("Residuals", text, figure=figure, listing=str(solved.residuals)),
         Panel("Tables", table=pd.DataFrame(rows, columns=["file", "observations", "skipped"])),
     ]
 

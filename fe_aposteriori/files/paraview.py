@@ -20,7 +20,8 @@ def named_parts(name: str, field: fd.Function) -> dict[str, fd.Function]:
     for label, space, part in zip(names, spaces, field.subfunctions):
         if not is_real(space):
             parts[label] = function(space, view(part))
-            parts[label].rename(label)
+            # Firedrake writes its XML in ASCII.
+            parts[label].rename(label.encode("ascii", "xmlcharrefreplace").decode())
     return parts
 
 

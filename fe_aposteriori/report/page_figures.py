@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ..assimilation.budget import Budget
 from ..tape.arrays import Array
 from .map_plots import maps
-from .style import panels
+from .style import literal, panels
 
 
 def time_unit(times: Array) -> tuple[float, str]:
@@ -25,6 +25,15 @@ def optimiser_history(history: pd.DataFrame) -> Figure:
             title=title, xlabel="iteration", yscale="log" if history[column].all() else "linear"
         )
         axis.locator_params(axis="x", integer=True)
+    return figure
+
+
+def residual_histograms(residuals: pd.DataFrame) -> Figure:
+    by_variable = residuals.groupby("variable", sort=False)
+    figure, axes = panels(len(by_variable), 3, (3.9, 3.0))
+    for axis, (variable, rows) in zip(axes, by_variable):
+        axis.hist(rows.residual / rows["std"], bins="sqrt")
+        axis.set(title=literal(variable), xlabel="residual, in standard deviations")
     return figure
 
 
