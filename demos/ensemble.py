@@ -53,7 +53,7 @@ with fa.Output.from_command_line(parser) as output:
     problem = ideal_problem(model, model.state(**WAVE), grid)
     ideal = problem.solve(preconditioner="diagonal", rtol=RTOL / 100, progress=talks)
     sources = {
-        "data": (fa.Errors(), fa.Noise(background=0)),
+        "data": (None, fa.Noise(background=0)),
         "model": (
             fa.Errors(model=fit.mean),
             fa.Noise(data_std=0, background=0, model=fit.covariance),

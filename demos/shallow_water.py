@@ -8,11 +8,12 @@ from paper_setting import HOUR, REGION, WAVE, ideal_problem, model_of
 
 import fe_aposteriori as fa
 
-SCALES, RTOL = (1.0, 0.5, 0.25), 1e-6
+RTOL = 1e-6
 NAMES = {"u": "zonal wind (m/s)", "v": "meridional wind (m/s)", "h": "height (m)"}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--initial", metavar="FILE", help="NetCDF winds and heights to start from")
+parser.add_argument("--halvings", type=int, default=2, help="of the errors, for the order (2)")
 parser.add_argument("--second-order", action="store_true", help="add second-order estimates")
 
 with fa.Output.from_command_line(parser) as output:
@@ -30,7 +31,7 @@ with fa.Output.from_command_line(parser) as output:
     results: dict[tuple[str, str, float], fa.Validation] = {}
     similar = ideal
     for source, errors in sources.items():
-        for scale in SCALES:
+        for scale in 0.5 ** np.arange(max(output.options.halvings, 0) + 1):
             found = fa.validate(ideal, qois, errors, scale=scale, preconditioner=similar, rtol=RTOL)
             results |= {(source, name, scale): result for name, result in found.items()}
             similar = found["global"].analysis
@@ -42,7 +43,7 @@ with fa.Output.from_command_line(parser) as output:
     )
     full = table.xs(1.0, level="scale")
     remainders = (table.actual - table.estimate).unstack(["source", "qoi"])
-    full = full.assign(order=np.polyfit(np.log(remainders.index), np.log(remainders.abs()), 1)[0])
+    full = full.assign(order=np.log2(remainders.abs()).sort_index().diff().mean())
     output.print(f"\nErrors of the mean height in metres, and the remainder's order\n{full}")
     output.print("The paper's effectivities are 1.05 for data and 1.54 for model errors.")
 
@@ -55,13 +56,18 @@ with fa.Output.from_command_line(parser) as output:
     if output.options.second_order:
         for source, name in full.index:
             result = results[source, name, 1.0]
-            second = fa.second_order_estimate(result.analysis, qois[name], sources[source], rtol=1e-4)
+            second = fa.second_order_estimate(
+                result.analysis, qois[name], sources[source], rtol=1e-4
+            )
             summary[f"{source}_{name}_second_order_effectivity"] = second.total / result.actual
-            output.print(f"Second order, {source} errors, {name}: {second.total / result.actual:.5f}")
+            output.print(
+                f"Second order, {source} errors, {name}: {second.total / result.actual:.5f}"
+            )
     output.summary(summary)
     output.table("errors", table)
     labels = [f"{source}, {name}" for source, name in remainders]
-    output.figure("remainders", fa.plots.remainders(remainders.set_axis(labels, axis=1)))
+    if len(remainders) > 1:
+        output.figure("remainders", fa.plots.remainders(remainders.set_axis(labels, axis=1)))
 
     for name in qois:
         rows = results["data", name, 1.0].budget.observations.assign(error=noise)

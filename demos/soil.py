@@ -77,7 +77,8 @@ with fa.Output.from_command_line(parser) as output:
     output.print(residuals)
     output.print(f"With the residuals' own size and autocorrelation: ± {honest:.1e} m²/s")
 
-    suspects = fa.suspect_sensors(analysis, diffusivity, noise=residuals.noise)
+    posterior = fa.posterior(analysis, tolerance=1e-3)
+    suspects = fa.suspect_sensors(analysis, diffusivity, noise=residuals.noise, posterior=posterior)
     output.print(f"\nEach sensor against the others, allowing for that\n{suspects.to_string()}")
 
     output.figure("suspects", fa.plots.suspects(suspects))

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from . import __version__
-from .case.process import fail, is_first_rank, ranks, say
 from .exceptions import InputError, NumericalError
+from .process import fail, is_first_rank, ranks, say
 
 BUG, MISTAKE, NUMERICAL_FAILURE, INTERRUPTED = 1, 2, 3, 130
 EXIT_CODES = (

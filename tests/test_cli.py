@@ -112,7 +112,7 @@ def test_a_failure_on_any_ranks_ends_them_all_with_one_message(failing):
 import sys
 from mpi4py import MPI
 from fe_aposteriori import cli
-from fe_aposteriori.case import process
+from fe_aposteriori import process
 def work(options):
     if {failing}:
         raise cli.NumericalError("It broke down.")

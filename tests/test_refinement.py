@@ -92,6 +92,22 @@ def test_a_users_own_model_and_a_forecast():
     assert error.total == pytest.approx(error.value - truth, rel=0.1)
 
 
+def test_an_estimate_where_crank_nicolson_rings():
+    def build(mesh):
+        V = FunctionSpace(mesh, "CG", 1)
+        model = fa.Heat(V, np.arange(5.0), diffusivity=0.05, dirichlet={1: 2.0})
+        sensors = fa.Sensors.at_points(V, [0.125, 0.5])
+        observations = fa.Observations(
+            sensors, [1, 2, 3], [[1.7, 1.2], [1.8, 1.3], [1.8, 1.4]], 0.005
+        )
+        return fa.FourDVar(model, Function(V), fa.Covariance.correlated(V, 1.0, 0.2), observations)
+
+    last = fa.Forecast(-1, lambda x, m: amplitude(x))
+    coarse, fine = (build(UnitIntervalMesh(cells)).solve() for cells in (8, 16))
+    error = fa.discretisation_error(coarse, last, build)
+    assert 0.75 * error.space == pytest.approx(error.value - fine.evaluate(last), rel=0.05)
+
+
 def cornered(mesh):
     V, R = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "R", 0)
     settings = {"controls": ["log_diffusivity"], "initial": Constant(0.0), "theta": 1.0}

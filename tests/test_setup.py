@@ -11,7 +11,9 @@ SCRIPT = ROOT / "docker" / "build-environment"
 
 def build(tmp_path, **settings):
     environment = os.environ | {"FE_APOSTERIORI_CACHE": str(tmp_path / "cache")} | settings
-    return subprocess.run([shutil.which("bash"), SCRIPT], env=environment, capture_output=True, text=True)
+    return subprocess.run(
+        [shutil.which("bash"), SCRIPT], env=environment, capture_output=True, text=True
+    )
 
 
 def test_a_system_without_apt_is_told_what_to_do(tmp_path):

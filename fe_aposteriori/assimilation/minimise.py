@@ -86,8 +86,10 @@ def _newton_direction(cost: TapedCost, at: Iterate, inverse: InverseHessian, rto
     solver = ConjugateGradients(lambda v: cost.hessian(at.point, v), cost.layout, inverse)
     try:
         direction = solver.iterate(-at.gradient, rtol, MEMORY).values
-    except IndefiniteHessian as indefinite:
-        direction = indefinite.iterate if len(solver.directions) else -inverse(at.gradient)
+    except IndefiniteHessian:
+        direction = (
+            solver.project(-at.gradient)[0] if len(solver.directions) else -inverse(at.gradient)
+        )
     # What CG learnt of the Hessian preconditions the next solve.
     for step, change in zip(solver.directions.array, solver.images.array):
         inverse.update(step, change)

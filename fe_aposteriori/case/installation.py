@@ -8,7 +8,7 @@ from pathlib import Path
 
 from .. import __version__
 from ..exceptions import NumericalError
-from .process import load_firedrake, say
+from ..process import load_firedrake, say
 
 SOLVERS = ("firedrake", "pyadjoint-ad", "fenics-ufl", "petsc4py", "mpi4py", "numpy", "scipy")
 READERS = ("pydantic", "pandas", "xarray", "netCDF4", "openpyxl")

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from ..exceptions import NumericalError
+from ..process import collected_warnings, load_firedrake, say
 from .limits import GB, built_in_size, check_size
 from .measurements import read_measurements, skipped_in
-from .process import collected_warnings, load_firedrake, say
 from .reading import read_case
 
 

@@ -16,13 +16,12 @@ BYTES_OF_DIRECTIONS = 1e9
 class IndefiniteHessian(NumericalError):
     """CG met a direction in which the cost does not curve upward."""
 
-    def __init__(self, curvature: float, iterate: Array) -> None:
+    def __init__(self, curvature: float) -> None:
         super().__init__(
             f"The Hessian is not positive definite: one direction has curvature {curvature:.3g}. "
             "This point is no strict minimum of the cost. Optimise further, or add a prior or "
             "regularisation that covers every control."
         )
-        self.iterate = iterate
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,12 @@ class ConjugateGradients:
 
         return apply
 
-    def _add_direction(self, direction: Array, iterate: Array) -> None:
+    def project(self, rhs: Array) -> tuple[Array, Array]:
+        """The best solution in the span of the directions so far, and its residual."""
+        steps = self.layout.dot(self.directions.array, rhs)
+        return steps @ self.directions.array, rhs - steps @ self.images.array
+
+    def add_direction(self, direction: Array) -> None:
         for _ in range(2):
             direction = direction - self.layout.dot(self.images.array, direction) @ (
                 self.directions.array
@@ -78,7 +82,7 @@ class ConjugateGradients:
         require_finite(image, self.layout.comm, "a Hessian action")
         curvature = self.layout.dot(direction, image)
         if curvature <= 1e-14 * self.layout.dot(np.abs(direction), np.abs(image)):
-            raise IndefiniteHessian(curvature, iterate)
+            raise IndefiniteHessian(curvature)
         if len(self.directions) == self._capacity:
             self.directions.pop()
             self.images.pop()
@@ -94,9 +98,8 @@ class ConjugateGradients:
             return Solution(solution, 0, 0.0)
         iterations = 0
         while True:
-            steps = self.layout.dot(self.directions.array, residual)
-            solution = solution + steps @ self.directions.array
-            residual = residual - steps @ self.images.array
+            update, residual = self.project(residual)
+            solution = solution + update
             direction, norm = self._preconditioned(residual)
             relative = norm / initial
             if report:
@@ -105,7 +108,7 @@ class ConjugateGradients:
             exhausted = len(self.directions) >= self.layout.dimension
             if relative <= rtol or iterations == max_iterations or exhausted:
                 return Solution(solution, iterations, relative)
-            self._add_direction(direction, solution)
+            self.add_direction(direction)
             iterations += 1
 
     def solve(

@@ -18,6 +18,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..exceptions import InputError, NumericalError
+from ..process import fail, ranks
 
 SUMMARY, SUMMARY_VERSION = "summary.json", 1
 Result = TypeVar("Result")
@@ -85,6 +86,7 @@ class Output:
         names = (Path("output", f"{name}-{n}" if n > 1 else name) for n in count(1))
         unused = next(folder for folder in names if not (folder / SUMMARY).exists())
         output = Output(options.output or unused, overwrite=options.overwrite)
+        ranks()  # Collective, so it cannot wait until one rank fails.
         output.options, output._ends_program = options, True
         return output
 
@@ -117,9 +119,7 @@ class Output:
 
     def _end_program(self, error: BaseException) -> None:
         if self._ends_program and isinstance(error, InputError | NumericalError):
-            if self._comm.rank == 0:
-                print(f"error: {error}", file=sys.stderr)
-            sys.exit(2 if isinstance(error, InputError) else 3)
+            sys.exit(fail(f"error: {error}", 2 if isinstance(error, InputError) else 3))
 
     def _refuse_to_replace(self, names: list[str], note: str = "") -> None:
         taken = [name for name in names if (self.folder / name).exists()]
@@ -134,6 +134,8 @@ class Output:
         # The summary comes last, so that its presence means that all the rest is there.
         names = sorted((str(path.relative_to(self._staging)) for path in files), key=SUMMARY.__eq__)
         self._refuse_to_replace(names, f" The new results are kept in {self._staging}.")
+        if SUMMARY in names:
+            (self.folder / SUMMARY).unlink(missing_ok=True)
         for name in names:
             (self.folder / name).parent.mkdir(exist_ok=True)
             os.replace(self._staging / name, self.folder / name)

@@ -222,7 +222,7 @@ def load_results(path: str | Path, *, comm: Any = fd.COMM_WORLD) -> SavedResults
         fields = FieldReader(file, mesh, index["spaces"])
     name_boundaries(mesh, dict(index["boundaries"]))
     if index["sphere_resolution"]:
-        sphere._resolutions[mesh] = index["sphere_resolution"]
+        sphere.note_resolution(mesh, index["sphere_resolution"])
     impacts = {entry["name"]: restored(entry, fields) for entry in index["qois"]}
     budgets = {entry["name"]: entry for entry in index["qois"] if "budget" in entry}
     weights = next(iter(impacts.values()))._weights

@@ -64,8 +64,12 @@ def sphere_mesh(resolution: int, *, comm: Any = fd.COMM_WORLD) -> fd.MeshGeometr
     curved.dat.data[:] *= RADIUS / np.linalg.norm(curved.dat.data_ro, axis=1, keepdims=True)
     mesh = fd.Mesh(curved)
     mesh.init_cell_orientations(fd.SpatialCoordinate(mesh))
-    _resolutions[mesh] = int(resolution)
+    note_resolution(mesh, int(resolution))
     return mesh
+
+
+def note_resolution(mesh: fd.MeshGeometry, resolution: int) -> None:
+    _resolutions[mesh] = resolution
 
 
 def resolution_of(mesh: fd.MeshGeometry) -> int | None:

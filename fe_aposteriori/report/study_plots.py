@@ -103,9 +103,9 @@ def suspects(table: pd.DataFrame, *, most: int = 12) -> Figure:
     head = table.head(most)
     names = [f"{'★ ' * r.suspect}{name}: {r.variable} {r.fault}" for name, r in head.iterrows()]
     head = head.assign(
-        score=head.bias / head.bias_std, evidence=-np.log10(head.p_value.clip(1e-300))
+        score=head.bias / head.bias_std, evidence=-np.log10(head.p_value.clip(1e-20))
     )
-    titles = {"evidence": "−log₁₀ p", "score": "Bias, in standard deviations"}
+    titles = {"evidence": "−log₁₀ p, up to 20", "score": "Bias, in standard deviations"}
     return bars(head.set_axis(names), titles | {"if_dropped": "Change of the QoI if dropped"})
 
 

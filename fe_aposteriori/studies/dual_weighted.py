@@ -7,9 +7,11 @@ The analysis θ and its ζ are lifted to the richer problem, which is never mini
 and that number is split among the forward, adjoint and optimality equations of every step.
 """
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -17,15 +19,20 @@ from pyadjoint import Block, no_annotations
 
 from ..assimilation.analysis import Analysis
 from ..assimilation.fourdvar import FourDVar
-from ..estimator.impact import ImpactFactors, read_weights
+from ..estimator.covariance_kinds import Operator
+from ..estimator.hessian import ConjugateGradients
+from ..estimator.impact import ImpactFactors, hessian_solver, read_weights
 from ..estimator.qoi import Forecast, QoI, linearise
 from ..estimator.weighing import Factors
+from ..exceptions import TrustWarning
 from ..models.model import matching_steps
 from ..tape.arrays import Array, Layout
 from ..tape.cells import cell_volumes, mesh_of, sum_over_cells
 from ..tape.residuals import imposed_hessian, jacobian_action
 from ..tape.solves import is_solve, solves_by_step
 from ..tape.transfer import Transfer
+
+ACCURACY, MOST_ROUNDS = 0.03, 15
 
 
 class Lifting:
@@ -42,13 +49,14 @@ class Lifting:
             self._transfers[key] = Transfer(coarse, fine, self._parts)
         return self._transfers[key]
 
-    def increment(self, values: Array, shift: Array | float = 0.0) -> Array:
-        """Lifts B⁻¹ × values, since a coarse field's kinks would weigh heavily in a finer B⁻¹."""
+    def increment(self, values: Array, detail: Array | None = None) -> Array:
+        """The lift of a change of the control, plus B times a fine dual ``detail``."""
+        prior = self.fine._prior.action
+        detail = np.zeros(self.fine._layout.size) if detail is None else detail
         if self.coarse._prior.depends_on_mesh:
-            return self.control.prolong(values)
-        return self.fine._prior.action(
-            self.control.prolong_dual(self.coarse._prior.solve(values)) + shift
-        )
+            return self.control.prolong(values) + prior(detail)
+        # Lifting B⁻¹ × values spares the finer B⁻¹ the kinks of a coarse field.
+        return prior(self.control.prolong_dual(self.coarse._prior.solve(values)) + detail)
 
     def point(self, values: Array) -> Array:
         return self.fine._background + self.increment(values - self.coarse._background)
@@ -108,6 +116,38 @@ def on_finer_steps(qoi: QoI, coarse: FourDVar, fine: FourDVar) -> QoI:
     return Forecast(int(matching_steps(coarse.model.times, fine.model.times)[qoi.step]), qoi.qoi)
 
 
+def _two_level_inverse(analysis: Analysis, lifting: Lifting, dual: Array) -> Array:
+    """About the richer Hessian's inverse: the coarse one's, and the prior for finer detail."""
+    restricted = lifting.control.restrict(dual)
+    detail = dual - lifting.control.prolong_dual(restricted)
+    return lifting.increment(analysis._solver.iterate(restricted, 0.01, 50).values, detail)
+
+
+def _correction(
+    solver: ConjugateGradients, inverse: Operator, defect: Array, gradient: Array, total: float
+) -> Array:
+    """Iterate on ζ's equation in the richer problem until the total settles."""
+    dot, change, steady = solver.layout.dot, 0.0, 0
+    for _ in range(MOST_ROUNDS):
+        for rhs in (defect, gradient):
+            residual = solver.project(rhs)[1]
+            if dot(residual, residual) > 1e-20 * dot(rhs, rhs):
+                solver.add_direction(inverse(residual))
+        correction = solver.project(defect)[0]
+        previous, change = change, dot(correction, gradient)
+        steady = steady + 1 if abs(change - previous) <= ACCURACY * abs(total + change) else 0
+        if steady == 2:
+            break
+    else:
+        warnings.warn(
+            "The estimate of the discretisation error did not settle. The mesh or the step is far "
+            "too coarse for these data; with Crank–Nicolson, theta=1 may help.",
+            TrustWarning,
+            stacklevel=2,
+        )
+    return correction
+
+
 @no_annotations
 def weighted_residuals(
     analysis: Analysis, impact: ImpactFactors, qoi: QoI, richer: FourDVar
@@ -121,16 +161,19 @@ def weighted_residuals(
 
     # ζ, and a correction of it on the coarse mesh.
     detail = linear.gradient - control.prolong_dual(coarse.qoi_gradient)
-    influence = lifting.increment(coarse.influence, shift=detail)
+    influence = lifting.increment(coarse.influence, detail)
     defect = control.restrict(linear.gradient - cost.hessian(point, influence))
     influence += lifting.increment(analysis._solver.iterate(defect, 0.01, 50).values)
     fine, left_over = read_weights(cost, point, linear, influence)
-    total = (
-        impact.qoi_value
-        - impact.optimiser_error
-        - linear.value
-        + cost.layout.dot(influence, gradient)
-    )
+    known = impact.qoi_value - impact.optimiser_error - linear.value
+    total = known + cost.layout.dot(influence, gradient)
+    # What is left of ζ's equation, times the step to the richer optimum, is the total's own error.
+    inverse = partial(_two_level_inverse, analysis, lifting)
+    if abs(cost.layout.dot(left_over, inverse(gradient))) > ACCURACY * abs(total):
+        solver = hessian_solver(cost, point, None)
+        influence = influence + _correction(solver, inverse, left_over, gradient, total)
+        fine, left_over = read_weights(cost, point, linear, influence)
+        total = known + cost.layout.dot(influence, gradient)
 
     same_steps = len(fine.states) == len(coarse.states)
 

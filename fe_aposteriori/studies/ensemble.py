@@ -24,25 +24,28 @@ from ..exceptions import InputError, NumericalError, TrustWarning
 from ..files.members import open_folder, store_member
 from ..files.output import on_first_rank
 from ..progress import progress_of
-from .validation import solved
+from .validation import converged, solved
 
 NUMBERS_BEFORE_COLLECTING = 100_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EnsembleResult:
-    """The members' errors of the QoI, beside what the ideal problem's budget predicts.
+    """The members' errors of the QoI, beside what impact factors predict.
 
     Attributes
     ----------
     members
         A row for each: its ``actual`` error, the ``estimate`` for its own errors, its optimiser's
         ``iterations``, and why it failed if it did (``failure``; its ``actual`` is then NaN).
+    predicted_mean
+        The mean of the estimates for the mean errors at the ideal optimum and at their own.
     budget
-        The prediction.
+        Of the problem with the mean errors. Its ``std`` is the predicted one.
     """
 
     members: pd.DataFrame
+    predicted_mean: float
     budget: Budget
 
     @property
@@ -56,10 +59,9 @@ class EnsembleResult:
         """The ``predicted`` mean and variance, the ``ensemble``'s, and its confidence intervals."""
         errors, tails = self._good.actual, np.array([1 - level, 1 + level]) / 2
         freedom, mean, variance = len(errors) - 1, errors.mean(), errors.var()
-        bias = self.budget.table.bias.drop("optimiser").sum()
         table = pd.DataFrame(
             [
-                [bias, mean, *(mean + stats.t.ppf(tails, freedom) * errors.sem())],
+                [self.predicted_mean, mean, *(mean + stats.t.ppf(tails, freedom) * errors.sem())],
                 [
                     self.budget.std**2,
                     variance,
@@ -138,7 +140,7 @@ def run_ensemble(
     ensemble
         Runs members side by side. Build the mesh on ``ensemble.comm``.
     preconditioner, rtol, max_iterations
-        For each member's `FourDVar.solve`. By default the ideal analysis preconditions it.
+        For each member's `FourDVar.solve`. By default that of the mean errors preconditions it.
     """
     if members < 3:
         raise InputError(f"An ensemble needs at least 3 members, not {members}.")
@@ -158,11 +160,23 @@ def run_ensemble(
         finished = on_first_rank(world, lambda: open_folder(Path(folder), settings))
         # A higher limit or a better preconditioner may mend a failure, so it is tried again.
         finished = [each for each in finished if each["member"] < members and not each["failure"]]
-    sensitivities = before._sensitivities(qoi, preconditioner=preconditioner)
+    # Members scatter about the problem with the mean errors, so that is where noise is weighed.
+    centre, ideal_value = before, before.evaluate(qoi)
+    if errors is not None:
+        centre = problem.perturbed(mean).solve(
+            before.control, preconditioner=preconditioner or before, rtol=rtol, progress=progress
+        )
+        converged(centre, "the problem with the mean errors")
+    sensitivities = centre._sensitivities(qoi, rtol, preconditioner=preconditioner)
     operators = NoiseOperators(problem, noise or Noise())
-    budget = make_budget(problem, before._residuals, sensitivities, mean, operators)
-    fixed = preconditioner or before
-    expected = budget.table.bias.drop("optimiser").sum()
+    budget = make_budget(centre.problem, centre._residuals, sensitivities, mean, operators)
+    expected = 0.0
+    if errors is not None:
+        ends = (
+            budget,
+            before.budget(qoi, errors, preconditioner=preconditioner or centre, rtol=rtol),
+        )
+        expected = float(np.mean([each.table.bias.drop("optimiser").sum() for each in ends]))
 
     def run_member(number: int) -> dict[str, Any]:
         data, background, model = sensitivities.biases(problem, drawn := draw(number))
@@ -171,15 +185,15 @@ def run_ensemble(
         try:
             with warnings.catch_warnings(action="ignore", category=TrustWarning):
                 after = perturbed(drawn).solve(
-                    before.control,
-                    preconditioner=fixed,
+                    centre.control,
+                    preconditioner=preconditioner or centre,
                     rtol=rtol,
                     max_iterations=max_iterations,
                     progress=False,
                 )
         except (NumericalError, fd.ConvergenceError) as error:
             return member | {"failure": str(error)}
-        actual = after.evaluate(qoi) - budget.value if after.converged else None
+        actual = after.evaluate(qoi) - ideal_value if after.converged else None
         failure = after._failure or ""
         return member | {"actual": actual, "iterations": after.iterations, "failure": failure}
 
@@ -206,4 +220,4 @@ def run_ensemble(
     if len(failed := table.index[table.failure != ""]):
         message = f"Members {list(failed)} failed, and the statistics leave them out."
         warnings.warn(message, TrustWarning, stacklevel=2)
-    return EnsembleResult(table.astype({"actual": float}), budget)
+    return EnsembleResult(table.astype({"actual": float}), expected, budget)

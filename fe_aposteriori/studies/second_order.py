@@ -84,7 +84,7 @@ def second_order_estimate(
         )
         warnings.warn(
             f"The errors are too large for the first-order estimate: {reason}. "
-            "validate() solves the problem again.",
+            "A validation, which solves the problem again, gives the actual error.",
             TrustWarning,
             stacklevel=2,
         )

@@ -26,7 +26,11 @@ CURVED_QUADRATURE = 5
 def fast_direct_parameters(space: Space, *, symmetric: bool) -> dict[str, Any]:
     """The quickest back-substitutions for a matrix that needs no pivoting."""
     kind = "cholesky" if symmetric else "lu"
-    native = {"pc_type": kind, "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+    native = {
+        "pc_type": kind,
+        "pc_factor_mat_solver_type": "petsc",
+        "pc_factor_mat_ordering_type": "nd",
+    }
     if space.comm.size == 1:
         return {"ksp_type": "preonly", **native}
     if space.dim() <= LARGEST_REPEATED:

@@ -1,4 +1,4 @@
-"""The command as a process, alone or among MPI ranks: one voice, and an end that never hangs."""
+"""A program as a process, alone or among MPI ranks: one voice, and an end that never hangs."""
 
 import os
 import sys
@@ -10,7 +10,7 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
-from ..exceptions import InputError, TrustWarning
+from .exceptions import InputError, TrustWarning
 
 # How long a rank that has failed waits to learn whether all the others have too.
 PATIENCE_SECONDS = 5.0
