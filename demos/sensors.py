@@ -43,7 +43,7 @@ with fa.Output.from_command_line(parser) as output:
             output.options.stations, variables={"height_m": "h"}, std=STD
         )
         stations = reports.rows.drop_duplicates("sensor")
-        analysis = one_time(reports, 4 if quick else 12)
+        analysis = one_time(reports, 4 if quick else 9)
         posterior = fa.posterior(analysis)
         europe = fa.ShallowWater.mean_height((50.0, 10.0))
         ranking = fa.suspect_sensors(analysis, europe, posterior=posterior)

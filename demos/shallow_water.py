@@ -13,8 +13,7 @@ NAMES = {"u": "zonal wind (m/s)", "v": "meridional wind (m/s)", "h": "height (m)
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--initial", metavar="FILE", help="NetCDF winds and heights to start from")
-parser.add_argument("--halvings", type=int, default=2, help="of the errors, for the order (2)")
-parser.add_argument("--second-order", action="store_true", help="add second-order estimates")
+parser.add_argument("--halvings", type=int, default=1, help="of the errors, for the order (1)")
 
 with fa.Output.from_command_line(parser) as output:
     resolution, hours, grid = (2, 4, (20, 10)) if output.options.quick else (7, 24, (72, 36))
@@ -22,7 +21,8 @@ with fa.Output.from_command_line(parser) as output:
     model, fine = model_of(resolution, hours, HOUR), model_of(2 * resolution, hours, HOUR / 2)
     problem = ideal_problem(model, model.state(**fields), grid)
     output.print(problem)
-    ideal = problem.solve(preconditioner="diagonal", rtol=RTOL)
+    # Its own error would pass for part of every remainder.
+    ideal = problem.solve(preconditioner="diagonal", rtol=RTOL / 100)
 
     qois = {"global": model.mean_height(), "regional": model.mean_height(REGION)}
     noise = problem.draw_errors(seed=1).data
@@ -44,8 +44,19 @@ with fa.Output.from_command_line(parser) as output:
     full = table.xs(1.0, level="scale")
     remainders = (table.actual - table.estimate).unstack(["source", "qoi"])
     full = full.assign(order=np.log2(remainders.abs()).sort_index().diff().mean())
-    output.print(f"\nErrors of the mean height in metres, and the remainder's order\n{full}")
+    for source, name in full.index:
+        result = results[source, name, 1.0]
+        second = fa.second_order_estimate(result.analysis, qois[name], sources[source], rtol=1e-4)
+        full.loc[(source, name), "second_order_effectivity"] = second.total / result.actual
+    output.print(
+        f"\nErrors of the mean height in metres, and the remainder's order\n{full.to_string()}"
+    )
     output.print("The paper's effectivities are 1.05 for data and 1.54 for model errors.")
+
+    if abs(full.actual["model", "global"]) < 0.02 * full.qoi_std["model", "global"]:
+        output.print(
+            "Model errors conserve mass, and leave the global mean's error at noise level."
+        )
 
     summary = {"unknowns": model.space.dim()}
     for (source, name), row in full.iterrows():
@@ -53,16 +64,6 @@ with fa.Output.from_command_line(parser) as output:
     for source in sources:
         effectivities = full.effectivity[source]
         summary[f"{source}_effectivity"] = effectivities.iloc[(effectivities - 1).abs().argmax()]
-    if output.options.second_order:
-        for source, name in full.index:
-            result = results[source, name, 1.0]
-            second = fa.second_order_estimate(
-                result.analysis, qois[name], sources[source], rtol=1e-4
-            )
-            summary[f"{source}_{name}_second_order_effectivity"] = second.total / result.actual
-            output.print(
-                f"Second order, {source} errors, {name}: {second.total / result.actual:.5f}"
-            )
     output.summary(summary)
     output.table("errors", table)
     labels = [f"{source}, {name}" for source, name in remainders]

@@ -51,9 +51,10 @@ def dense_hessian(rf, at):
 
 def newton(rf, start, hessian=None):
     """The minimiser to round-off, from pyadjoint's own derivatives and dense algebra."""
-    point = start
-    for _ in range(60):
-        matrix = dense_hessian(rf, point) if hessian is None else hessian
+    point, matrix = start, hessian
+    for iteration in range(60):
+        if hessian is None and iteration % 4 == 0:
+            matrix = dense_hessian(rf, point)
         rf(point)
         step = np.linalg.solve(matrix, flat(rf.derivative()))
         point = like(start, flat(point) - step)
@@ -68,7 +69,9 @@ def orders(errors, ratio=2.0):
 
 
 def run_python(*arguments, ranks=1, cwd=None, check=True):
-    launcher = ["mpiexec", "--oversubscribe", "-n", str(ranks)] if ranks > 1 else []
+    launcher = (
+        ["mpiexec", "--oversubscribe", "--bind-to", "none", "-n", str(ranks)] if ranks > 1 else []
+    )
     # A child must not think that it belongs to this process's MPI world.
     inherited = ("OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "PMIX_", "ORTE_", "OMPI_APP")
     environment = {k: v for k, v in os.environ.items() if not k.startswith(inherited)}

@@ -39,7 +39,7 @@ def test_soil(demo, shared_data):
 
 
 def test_shallow_water(demo):
-    summary = demo("shallow_water", "--second-order")
+    summary = demo("shallow_water")
     for source in ("data", "model"):
         assert summary[f"{source}_effectivity"] == pytest.approx(1, abs=0.05)
         assert summary[f"{source}_regional_order"] == pytest.approx(2, abs=0.1)

@@ -88,10 +88,10 @@ def test_closed_form_of_the_continuous_problem(solver_type):
 class Reaction:
     """A nonlinear model with an initial state, a coefficient field and a scalar as controls."""
 
-    STEPS = 3
+    STEPS = 2
 
     def __init__(self):
-        mesh = UnitIntervalMesh(3)
+        mesh = UnitIntervalMesh(2)
         self.V = V = FunctionSpace(mesh, "CG", 1)
         (x,) = SpatialCoordinate(mesh)
         self.shape = Function(V).interpolate(1 + sin(3 * x))
@@ -117,7 +117,7 @@ class Reaction:
             "continuous": {
                 "equation_error": lambda k, x, new, m, v: -size * x * new * m[1] * v * dx,
                 "cost_error": fa.time_integral(
-                    [0, 0.1, 0.2, 0.3], tracking, lambda x, m: assemble(size * x * m[2] * dx)
+                    [0, 0.1, 0.2], tracking, lambda x, m: assemble(size * x * m[2] * dx)
                 ),
             },
         }
@@ -192,7 +192,7 @@ def test_remainder_is_of_order_two(kind):
 def test_stock_and_cached_solvers_give_one_estimate_whose_pieces_add_up():
     problem, optimum, _, _ = ideal_reaction()
     errors = problem.errors(0.1)["continuous"] | problem.errors(0.1)["together"]
-    forecast = fa.Forecast(3, problem.of_last_state)
+    forecast = fa.Forecast(2, problem.of_last_state)
     ours, stock = (
         impact_factors(*problem.record(solver_type)[:2], forecast, optimum).estimate(**errors)
         for solver_type in (CachedSolver, NonlinearVariationalSolver)

@@ -179,6 +179,12 @@ def autoregressive(
             values = solver.solve(mass.apply(values))
         return values
 
+    def action(values: Array) -> Array:
+        # A variable that the data do not touch, such as the wind at one time, stays zero.
+        if not space.comm.allreduce(int(values.any())):
+            return np.zeros_like(values)
+        return variance * smooth(solver.solve(values), smoothness - 1)
+
     def inverse(values: Array) -> Array:
         for _ in range(smoothness - 1):
             values = mass.solve(stiffness.apply(values))
@@ -186,7 +192,7 @@ def autoregressive(
 
     return CovarianceOperator(
         "correlated",
-        lambda x: variance * smooth(solver.solve(x), smoothness - 1),
+        action,
         inverse,
         lambda rng: np.sqrt(variance) * smooth(noise(rng), smoothness // 2),
     )

@@ -101,12 +101,17 @@ def impact(table: pd.DataFrame) -> Figure:
 def suspects(table: pd.DataFrame, *, most: int = 12) -> Figure:
     """The head of the table of `suspect_sensors`. A star marks each suspect."""
     head = table.head(most)
-    names = [f"{'★ ' * r.suspect}{name}: {r.variable} {r.fault}" for name, r in head.iterrows()]
+    names = [
+        f"{'★ ' * row.suspect}{name}: {row.variable.replace('value', '')} {row.fault}"
+        for name, row in head.iterrows()
+    ]
     head = head.assign(
         score=head.bias / head.bias_std, evidence=-np.log10(head.p_value.clip(1e-20))
     )
     titles = {"evidence": "−log₁₀ p, up to 20", "score": "Bias, in standard deviations"}
-    return bars(head.set_axis(names), titles | {"if_dropped": "Change of the QoI if dropped"})
+    figure = bars(head.set_axis(names), titles | {"if_dropped": "Change of the QoI if dropped"})
+    figure.axes[0].set_xlim(0, 20)
+    return figure
 
 
 def residuals(result: Consistency) -> Figure:
