@@ -124,10 +124,13 @@ with fa.Output.from_command_line(argparse.ArgumentParser(description=__doc__)) a
         orders=(4 / 3, 1),
         fraction=0.8,
     )
-    reference, reference_change = cubic.table.qoi.iloc[-1], cubic.table.qoi.diff(2).abs().iloc[-1]
+    reference, reference_change = (
+        cubic.table.value.iloc[-1],
+        cubic.table.value.diff(2).abs().iloc[-1],
+    )
     output.print(f"The L-shape's reference is {reference:.8f} ± {reference_change:.1e}")
     uniform = fa.uniform_study(
-        cornered_heat, mesh, log_diffusivity, levels=2 if quick else 4, reference=reference
+        cornered_heat, mesh, log_diffusivity, levels=2 if quick else 5, reference=reference
     )
     show("corner_uniform", uniform)
     finest = uniform.table.iloc[-1]
@@ -146,7 +149,7 @@ with fa.Output.from_command_line(argparse.ArgumentParser(description=__doc__)) a
 
     if not quick:
         regional = fa.ShallowWater.mean_height(REGION)
-        sphere = fa.uniform_study(weather, fa.sphere_mesh(2), regional, 3 * HOUR, rtol=1e-6)
+        sphere = fa.uniform_study(weather, fa.sphere_mesh(2), regional, 1.5 * HOUR, rtol=1e-6)
         show("shallow_water", sphere)
         indicators = {f"Level {n}: error of each cell (m)": sphere.levels[n].cells for n in (1, 2)}
         output.figure("sphere", fa.plots.maps(indicators))

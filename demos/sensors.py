@@ -88,6 +88,7 @@ with fa.Output.from_command_line(parser) as output:
         values[:, drifting] += np.linspace(0, 3 * STD, hours)
         values[:, stuck] = values[:, stuck].mean() + 3 * STD
         ranking = ranked(clean.with_values(values))
+        output.print(f"Seed {seed}: {', '.join(ranking.index[:5])}")
         found.append(
             network.table.sensor[[biased, drifting, stuck]].isin(ranking.index[:5]).to_numpy()
         )

@@ -323,7 +323,11 @@ def test_mistakes_are_named_and_leave_the_tape_alone():
         "wrong function space": lambda: impact_factors(rf, trajectory, mean, other),
         "forget assemble": lambda: impact_factors(rf, trajectory, lambda m: m * dx, optimum),
         "does not depend": lambda: impact_factors(rf, trajectory, lambda m: 1.0, optimum),
-        "last marked state": lambda: impact_factors(rf, trajectory, fa.Forecast(9, mean), optimum),
+        "last marked state": lambda: impact_factors(
+            rf, trajectory, fa.Forecast(9, lambda x, m: mean(x)), optimum
+        ),
+        "not the time": lambda: fa.Forecast(0.1, mean),
+        r"function of \(k, x, m\)": lambda: impact.estimate(lambda k, x: x),
         "step 0 is in the wrong": lambda: impact.estimate(lambda k, x, m: other),
         "must be a Function": lambda: impact.estimate(lambda k, x, m: 2 * x),
         "linear in the test": lambda: impact.estimate(equation_error=lambda k, x, y, m, v: x * dx),
@@ -333,6 +337,20 @@ def test_mistakes_are_named_and_leave_the_tape_alone():
     with pytest.raises(ZeroDivisionError):
         impact.estimate(lambda k, x, m: 1 / 0)
     assert get_working_tape() is tape and not tape.get_blocks() and not annotate_tape()
+
+
+def test_slips_that_would_give_a_silent_zero():
+    m = Function(FunctionSpace(UnitIntervalMesh(2), "CG", 1))
+    with annotating():
+        trajectory, u = Trajectory(), m.copy(deepcopy=True)
+        trajectory.mark(u)
+        impact = impact_factors(
+            ReducedFunctional(assemble(u**2 * dx), Control(m)), trajectory, mean, m
+        )
+    with pytest.raises(fa.InputError, match="Only one state is marked"):
+        impact.estimate(lambda k, x, m: x)
+    with pytest.warns(fa.TrustWarning, match="Use the x and m"):
+        impact.estimate(cost_error=lambda k, x, m: mean(u))
 
 
 def test_checkpoint_schedule_is_refused():

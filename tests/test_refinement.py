@@ -55,7 +55,7 @@ def test_uniform_study_against_the_closed_form():
         < study.reference_error
         < 0.05 * study.table.actual.abs().min()
     )
-    np.testing.assert_allclose(study.table.estimate / (study.table.qoi - exact()), 1, atol=0.03)
+    np.testing.assert_allclose(study.table.estimate / (study.table.value - exact()), 1, atol=0.03)
     np.testing.assert_allclose(study.table.order[1:], 2, atol=0.05)
     assert study.fine_enough_from == 0 and "wasted" in str(study)
 
@@ -127,7 +127,7 @@ def test_adaptivity_finds_the_corner_and_says_why_it_stopped():
     assert distance[np.abs(flat(cells)).argmax()] < 0.2
     # Uniform meshes converge at order 4/3 here.
     assert study.table.order.mean() > 1.7
-    gained = study.table.qoi.iloc[0] - study.table.qoi.iloc[-1]
+    gained = study.table.value.iloc[0] - study.table.value.iloc[-1]
     assert (study.table.estimate.iloc[0] - study.table.estimate.iloc[-1]) / gained == pytest.approx(
         1, abs=0.3
     )

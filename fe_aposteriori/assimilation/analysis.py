@@ -27,6 +27,11 @@ if TYPE_CHECKING:
     from .fourdvar import FourDVar
 
 
+def require_analysis(given: Any) -> None:
+    if not isinstance(given, Analysis):
+        raise InputError(f"Expected an Analysis, from solve(), not a {type(given).__name__}.")
+
+
 class Analysis(Preconditioning):
     """The minimiser θᵃ of a `FourDVar` cost, as `FourDVar.solve` returns it.
 

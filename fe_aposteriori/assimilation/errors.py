@@ -5,8 +5,8 @@ from typing import Any
 
 import firedrake as fd
 
+from ..estimator.qoi import require_arguments
 from ..estimator.weighing import as_function
-from ..exceptions import InputError
 from ..models.model import Forcing, Model
 from ..tape.arrays import Control
 from ..tape.blocks import combine
@@ -28,17 +28,17 @@ class Errors:
     model
         Δx: a ``Function`` that each step adds, a list of them, or ``(k, x, m) -> Function``.
     forcing
-        Δf in x' = f + Δf, as a function ``(t, x) -> expression`` in UFL, for `Heat`.
+        Δf in x' = f + Δf, as a number, a UFL expression, or ``(t, x) -> expression``, for `Heat`.
     """
 
     data: Any = None
     background: Any = None
     model: Any = None
-    forcing: Forcing | None = None
+    forcing: Any = None
 
     def __post_init__(self) -> None:
-        if self.forcing is not None and as_function(self.forcing) is not self.forcing:
-            raise InputError("forcing must be a function of (t, x), such as lambda t, x: 1.0.")
+        require_arguments(self.model, "k, x, m", "Errors.model")
+        require_arguments(self.forcing, "t, x", "Errors.forcing")
 
 
 class ModelWithError(Model):
@@ -68,10 +68,10 @@ def scaled_model_errors(model: Model, errors: Errors, scale: float) -> tuple[Any
         checked_values(error, model.space, f"The model error of step {k}")
         return combine([scale], [error])
 
-    forcing = errors.forcing
+    forcing = as_function(errors.forcing)
     return (
         None if errors.model is None else of_step,
-        None if forcing is None else lambda t, x: fd.Constant(scale) * forcing(t, x),
+        None if errors.forcing is None else lambda t, x: fd.Constant(scale) * forcing(t, x),
     )
 
 

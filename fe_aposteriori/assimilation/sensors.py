@@ -105,7 +105,10 @@ class Sensors:
         latitudes: int = 36,
         variables: Sequence[str] = geography.VARIABLES,
     ) -> "Sensors":
-        """Stations at the centres of the cells of a regular latitude–longitude grid."""
+        """Stations at the centres of a regular grid of ``longitudes`` × ``latitudes`` cells.
+
+        They run from west to east within each latitude, from the south, and measure ``variables``.
+        """
         latitude, longitude = np.meshgrid(*regular_grid(longitudes, latitudes), indexing="ij")
         return Sensors.on_sphere(model, latitude, longitude, variables)
 

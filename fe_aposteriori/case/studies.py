@@ -84,8 +84,8 @@ class Studies:
             reference_levels=0,
             rtol=self._case.solver.rtol,
         )
-        columns = ["unknowns", "steps", "qoi", "estimate", "space", "time", "order", "data_std"]
-        table = study.table[columns].rename(columns={"qoi": "value"})
+        columns = ["unknowns", "steps", "value", "estimate", "space", "time", "order", "data_std"]
+        table = study.table[columns]
         table.insert(3, "change", table.value.diff())
         change, predicted = table.change.iloc[-1], table.estimate.diff().iloc[-1]
         if abs(change - predicted) > max(abs(change), 0.1 * table.data_std.iloc[-1]):

@@ -101,7 +101,10 @@ class Covariance:
         apply: Callable[[fd.Cofunction], fd.Function],
         apply_inverse: Callable[[fd.Function], fd.Cofunction] | None = None,
     ) -> "Covariance":
-        """Your own operator, tested on random vectors for symmetry and positivity."""
+        """Your own operator, tested on random vectors for symmetry and positivity.
+
+        ``apply`` takes a ``Cofunction`` to a ``Function``. A prior needs ``apply_inverse`` too.
+        """
 
         @no_annotations
         def action(values: Array) -> Array:

@@ -25,7 +25,7 @@ from .covariance import require_variance
 from .estimate import ErrorEstimate, Piece, add_up
 from .hessian import ConjugateGradients, Solution
 from .model_noise import ModelNoise
-from .qoi import LinearisedQoI, QoI, linearise
+from .qoi import LinearisedQoI, QoI, linearise, require_arguments
 from .quasi_newton import as_preconditioner
 from .weighing import Factors, Weights
 
@@ -112,6 +112,18 @@ class ImpactFactors:
         weights = self._weights
         if cost_error is not None and not callable(cost_error):
             raise InputError("cost_error must be a function of (k, x, m).")
+        if len(weights.states) == 1 and not (model_error is None and equation_error is None):
+            raise InputError(
+                "Only one state is marked, so there is no step to have an error. For a steady "
+                "problem, mark the solution both before and after its solve."
+            )
+        for name, error, arguments in (
+            ("model_error", model_error, "k, x, m"),
+            ("cost_error", cost_error, "k, x, m"),
+            ("initial_error", initial_error, "m"),
+            ("equation_error", equation_error, "k, x, x_next, m, v"),
+        ):
+            require_arguments(error, arguments, name)
         pieces: list[Piece] = []
         for error, weigh in (
             (initial_error, weights.of_initial_error),

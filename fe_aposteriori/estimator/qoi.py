@@ -1,8 +1,9 @@
 """Quantities of interest, and their derivatives."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import firedrake as fd
@@ -15,12 +16,26 @@ from ..tape.checks import require_finite
 from ..tape.sweeps import Seeds, TapedCost, differentiate
 
 
+def require_arguments(given: Any, arguments: str, what: str) -> None:
+    """If it is a plain function, it must take these arguments."""
+    if inspect.isfunction(given) or inspect.ismethod(given):
+        try:
+            inspect.signature(given).bind(*arguments.split())
+        except TypeError:
+            raise InputError(f"{what} must be a function of ({arguments}).") from None
+
+
 @dataclass(frozen=True)
 class Forecast:
     """A quantity of interest ``qoi(x, m)`` of the state x after ``step`` steps (−1: the last)."""
 
     step: int
     qoi: Callable[[fd.Function, Control], float]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.step, Integral):
+            raise InputError(f"A Forecast takes the number of a step, not the time {self.step!r}.")
+        require_arguments(self.qoi, "x, m", "A Forecast's QoI")
 
 
 QoI = Callable[[Control], float] | Forecast
@@ -65,6 +80,7 @@ def _bind(qoi: QoI, cost: TapedCost, point: Array) -> tuple[Callable[[], Any], l
             "The QoI must be a function of the control, such as lambda m: assemble(m * dx), or a "
             f"Forecast, not a {type(qoi).__name__}."
         )
+    require_arguments(qoi, "m", "A QoI that is no Forecast")
     return lambda: qoi(control), enlist(control), None
 
 

@@ -72,6 +72,8 @@ class ShallowWater(Model):
         topography: Any = 0.0,
         solver_parameters: Parameters | None = None,
     ) -> None:
+        # A mixed space gives a sequence of one mesh.
+        mesh = mesh.unique() if hasattr(mesh, "unique") else mesh
         if resolution_of(mesh) is None:
             raise InputError("ShallowWater needs a mesh from sphere_mesh.")
         if not (depth > 0 and wind > 0):

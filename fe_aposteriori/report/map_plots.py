@@ -143,7 +143,7 @@ def maps(
             where = (
                 (row.longitude % 360, row.latitude)
                 if "latitude" in row
-                else (row.x, row.get("y", 0))
+                else (row.x, row.get("y", row.get("height", 0)))
             )
             axis.plot(*where, "o", ms=12, mfc="white", mec="black")
             axis.annotate(str(number), where, ha="center", va="center", fontsize="small")

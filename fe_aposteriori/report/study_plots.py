@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
+from ..exceptions import InputError
 from ..studies.bessel_fit import ModelErrorFit
 from ..studies.consistency import Consistency
 from ..studies.distributions import DistributionRanking
@@ -116,6 +117,8 @@ def suspects(table: pd.DataFrame, *, most: int = 12) -> Figure:
 
 def residuals(result: Consistency) -> Figure:
     """The channels whose residuals most exceed the assumed noise."""
+    if not isinstance(result, Consistency):
+        raise InputError("This plots what consistency() returns. An Analysis has plots.fit.")
     titles = {"variance_ratio": "Variance, over the assumed", "mean": "Mean residual"}
     return bars(result.table, titles | {"autocorrelation": "Autocorrelation"})
 
@@ -130,4 +133,7 @@ def placement(result: Placement) -> Figure:
     """What each candidate alone would gain, with the chosen ones numbered."""
     position = [name for name in result.scores if name != "reduction"]
     gain = 100 * result.scores.set_index(position).reduction / result.variance
-    return maps({"Fall of the QoI's variance (%)": gain}, marks=result.chosen)
+    heights = 100 * result.scores.reduction / result.variance  # For a plot along an interval.
+    return maps(
+        {"Fall of the QoI's variance (%)": gain}, marks=result.chosen.assign(height=heights)
+    )

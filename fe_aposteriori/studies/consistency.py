@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..assimilation.analysis import Analysis
+from ..assimilation.analysis import Analysis, require_analysis
 from ..assimilation.noise import Noise
 from ..exceptions import TrustWarning
 from ..tape.arrays import Array
@@ -95,6 +95,7 @@ def _background_ratio(
 
 def consistency(analysis: Analysis) -> Consistency:
     """Test the residuals of an analysis, and warn if they show that error bars are too small."""
+    require_analysis(analysis)
     problem, residuals = analysis.problem, analysis._residuals
     innovations = problem._values - problem.predict(problem.background)
     weighted = problem._noise.solve(residuals)

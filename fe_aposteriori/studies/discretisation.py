@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 
-from ..assimilation.analysis import Analysis
+from ..assimilation.analysis import Analysis, require_analysis
 from ..assimilation.fourdvar import FourDVar
 from ..estimator.qoi import QoI
 from ..exceptions import InputError, TrustWarning
@@ -108,6 +108,7 @@ def discretisation_error(
         Of convergence in space and time; by default the model's. Halving removes 1 − 2⁻ᵖ of an
         error of order p, and the estimate is scaled up by that.
     """
+    require_analysis(analysis)
     problem = analysis.problem
     mesh, orders = mesh_of(problem.model.space), orders or problem.model.orders
     if min(orders) <= 0:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from ..assimilation.analysis import Analysis
+from ..assimilation.analysis import Analysis, require_analysis
 from ..estimator.qoi import QoI
 from ..exceptions import InputError
 from ..tape.arrays import Array
@@ -94,6 +94,7 @@ def observation_impact(
     A table of the QoI's ``sensitivity`` to a bias; the ``impact`` s·(y − H(xᵇ)), which is how far
     the observations moved it from the background's value; and its change ``if_dropped``.
     """
+    require_analysis(analysis)
     if by not in ("sensor", "variable", "time", None):
         raise InputError(f"by must be 'sensor', 'variable', 'time' or None, not {by!r}.")
     problem, precision = analysis.problem, InnovationPrecision(analysis, posterior)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from ..assimilation.analysis import Analysis
+from ..assimilation.analysis import Analysis, require_analysis
 from ..assimilation.fourdvar import FourDVar
 from ..assimilation.observations import Observations
 from ..assimilation.sensors import Sensors
@@ -85,6 +85,7 @@ def place_sensors(
     rank, tolerance
         As for `posterior`, of the present and the candidate observations together.
     """
+    require_analysis(analysis)
     problem, point = analysis.problem, analysis._point
     new = Observations(candidates, times, np.zeros((len(times), len(candidates))), std)
     groups = new.table.groupby("sensor", sort=False).indices

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..assimilation.analysis import Analysis
+from ..assimilation.analysis import Analysis, require_analysis
 from ..assimilation.fourdvar import FourDVar
 from ..assimilation.sensors import Sensors
 from ..estimator.covariance import Seed
@@ -155,6 +155,7 @@ def posterior(analysis: Analysis, *, rank: int = 2000, tolerance: float = 0.01) 
     It takes directions until their eigenvalues fall below ``tolerance``, which then bounds the
     relative error of any variance, or until there are ``rank`` of them.
     """
+    require_analysis(analysis)
     problem = analysis.problem
     space = observed_subspace(problem, analysis._point, rank, tolerance, analysis._progress)
     values, turn = diagonalised(space.observed, problem._noise.solve)

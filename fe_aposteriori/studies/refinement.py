@@ -26,7 +26,7 @@ class RefinementStudy:
     Attributes
     ----------
     table
-        A row for each level: the state's ``unknowns``, the ``steps``, the ``qoi``, the
+        A row for each level: the state's ``unknowns``, the ``steps``, the QoI's ``value``, the
         ``estimate`` of its error with the parts in ``space`` and ``time``, the ``actual`` error,
         the ``effectivity``, the observed ``order`` in the mesh size, the QoI's ``data_std``, and
         the seconds for the solve and for the estimate.
@@ -66,7 +66,7 @@ class RefinementStudy:
 
     def __repr__(self) -> str:
         shown = self.table.dropna(axis=1, how="all")
-        text = shown.to_string(float_format="{:.3g}".format, formatters={"qoi": "{:.8g}".format})
+        text = shown.to_string(float_format="{:.3g}".format, formatters={"value": "{:.8g}".format})
         return "\n".join([text, *self._notes()])
 
     def _repr_html_(self) -> str:
@@ -98,7 +98,7 @@ class _Ladder:
             {
                 "unknowns": problem.model.space.dim(),
                 "steps": len(problem.model.times) - 1,
-                "qoi": analysis.evaluate(self._qoi),
+                "value": analysis.evaluate(self._qoi),
                 "solve_seconds": mesh.comm.bcast(time.perf_counter() - began),
             }
         )
@@ -122,14 +122,14 @@ class _Ladder:
 
     def study(self, reference: float, reference_error: float, stopped: str) -> RefinementStudy:
         everything = pd.DataFrame(self.rows).rename_axis("level")
-        table = everything.iloc[: len(self.levels)].assign(actual=everything.qoi - reference)
+        table = everything.iloc[: len(self.levels)].assign(actual=everything.value - reference)
         table["effectivity"] = table.estimate / table.actual
         cells = [level.cells.function_space() for level in self.levels]
         finer = np.log(pd.Series([space.dim() for space in cells])).diff()
         error = table.actual if np.isfinite(reference) else table.estimate
         table["order"] = -np.log(error.abs()).diff() / finer * cells[0].mesh().topological_dimension
         table["next_solve_seconds"] = everything.solve_seconds.shift(-1)
-        columns = "unknowns steps qoi estimate space time actual effectivity order data_std"
+        columns = "unknowns steps value estimate space time actual effectivity order data_std"
         timings = ["solve_seconds", "estimate_seconds", "next_solve_seconds"]
         return RefinementStudy(
             table[columns.split() + timings], self.levels, reference, reference_error, stopped
@@ -180,7 +180,7 @@ def uniform_study(
             if level < levels:
                 ladder.estimate()
             report((level + 1) / count, ladder.status())
-    values, uncertainty = np.array([row["qoi"] for row in ladder.rows]), np.nan
+    values, uncertainty = np.array([row["value"] for row in ladder.rows]), np.nan
     if reference is None and reference_levels:
         reference = _extrapolated(values) if count > 2 else values[-1]
         uncertainty = abs(reference - (_extrapolated(values[:-1]) if count > 3 else values[-2]))

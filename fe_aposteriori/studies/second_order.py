@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from firedrake import ConvergenceError
 
-from ..assimilation.analysis import Analysis
+from ..assimilation.analysis import Analysis, require_analysis
 from ..assimilation.errors import Errors
 from ..assimilation.minimise import Minimum
 from ..estimator.qoi import QoI
@@ -68,6 +68,7 @@ def second_order_estimate(
 
     It warns if the first-order estimate is off by more than 5 %. ``rtol`` is for those solves.
     """
+    require_analysis(analysis)
     options: dict[str, Any] = {"rtol": max(analysis._rtol, 1e-10) if rtol is None else rtol}
     table = analysis.budget(qoi, errors, **options).table.bias.to_frame("computed")
     try:

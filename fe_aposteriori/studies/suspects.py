@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..assimilation.analysis import Analysis
+from ..assimilation.analysis import Analysis, require_analysis
 from ..assimilation.noise import Noise, NoiseOperators
 from ..estimator.covariance_kinds import Operator
 from ..estimator.qoi import QoI
@@ -85,10 +85,11 @@ def suspect_sensors(
 
     Returns
     -------
-    A row for each sensor, the most suspect first: its worst ``variable`` and ``fault``, that
+    A row for each sensor, the most suspect first: its worst ``variable``, any ``fault``, that
     channel's ``bias`` with ``bias_std``, a ``p_value`` that allows for the number of tests, whether
     it is a ``suspect``, the QoI's change ``if_dropped``, and its position.
     """
+    require_analysis(analysis)
     if not 0 < false_alarm_rate < 1:
         raise InputError(f"false_alarm_rate is a probability, not {false_alarm_rate}.")
     problem, precision = analysis.problem, InnovationPrecision(analysis, posterior)
@@ -120,5 +121,6 @@ def suspect_sensors(
     )
     ranking["p_value"] = np.minimum(1.0, channels * np.exp(ranking.log_p))
     ranking = ranking.assign(suspect=ranking.p_value < false_alarm_rate, if_dropped=effects)
+    ranking["fault"] = ranking.fault.where(ranking.suspect, "")
     columns = ["variable", "fault", "bias", "bias_std", "p_value", "suspect", "if_dropped"]
     return ranking[columns + position]

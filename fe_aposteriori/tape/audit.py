@@ -2,7 +2,7 @@
 
 import numpy as np
 import ufl
-from firedrake.adjoint_utils.blocks import FunctionAssignBlock, GenericSolveBlock
+from firedrake.adjoint_utils.blocks import FunctionAssignBlock
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import extract_coefficients
@@ -11,7 +11,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from .arrays import Array, view
 from .solve_block import SolveBlock
 from .solves import is_solve, solves_by_step
-from .sweeps import TapedCost, descendants
+from .sweeps import TapedCost, descendants, inputs_of
 
 KINKED = (ufl.classes.Abs, ufl.classes.Condition, ufl.classes.MinValue, ufl.classes.MaxValue)
 REPLAY_TOLERANCE = 1e-6
@@ -45,23 +45,13 @@ def replay_mismatch(cost: TapedCost) -> str | None:
     return f"A replay gives the cost {replayed:.8g}, but {recorded:.8g} was recorded."
 
 
-def _reads(block: Block) -> list[BlockVariable]:
-    """A block's inputs, but for a solver's first guess."""
-    inputs = block.get_dependencies()
-    if isinstance(block, SolveBlock) and block.guess is not None:
-        return inputs[1:]
-    if isinstance(block, GenericSolveBlock) and not block.linear:
-        return [variable for variable in inputs if variable.output is not block.func]
-    return inputs
-
-
 def states_read_before_marking(cost: TapedCost) -> list[int]:
     """The steps k ≥ 1 whose state reaches the cost or a later state without passing its mark."""
     blocks = cost.sweeps.blocks
     maker = {output: block for block in blocks for output in block.get_outputs()}
     readers: dict[BlockVariable, set[Block]] = {}
     for block in blocks:
-        for variable in _reads(block):
+        for variable in inputs_of(block):
             readers.setdefault(variable, set()).add(block)
     sources = {*cost.states, *cost.controls}
     found = []

@@ -27,6 +27,8 @@ def checked_values(field: Any, space: Space, what: str) -> Array:
         hint = ""
         if isinstance(field, fd.Cofunction):
             hint = " (.riesz_representation() turns it into one)"
+        elif type(field).__name__ == "Errors":
+            hint = " (an Errors goes to Analysis.budget)"
         elif hasattr(field, "ufl_shape"):
             hint = " (Function(V).interpolate(...) turns an expression into one)"
         raise InputError(f"{what} must be a Function, not a {type(field).__name__}{hint}.")

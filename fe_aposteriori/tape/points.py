@@ -8,17 +8,68 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sparse
 from pyadjoint import stop_annotating
+from scipy.spatial import KDTree
 
 from ..exceptions import InputError
-from .arrays import Array, Space, function, global_sum, is_real, local_size, parts_of, view
+from .arrays import (
+    Array,
+    Space,
+    function,
+    global_sum,
+    is_curved,
+    is_real,
+    local_size,
+    parts_of,
+    view,
+)
 
 # As a fraction of a cell. Firedrake's default accepts points half a cell outside the mesh, but a
 # point on a curved surface lies slightly off the cells that approximate it.
 FLAT_TOLERANCE, SURFACE_TOLERANCE = 1e-6, 0.1
+LAGRANGE_FAMILIES = ("Lagrange", "Discontinuous Lagrange")
 
 
 def has_orientations(mesh: fd.MeshGeometry) -> bool:
     return getattr(mesh, "_cell_orientations", None) is not None
+
+
+def _locate(mesh: fd.MeshGeometry, points: Array) -> tuple[Array, Array] | None:
+    """The simplex and the reference position of each point, if all lie in a cell nearby."""
+    dimension = mesh.geometric_dimension
+    corners = view(mesh.coordinates).reshape(-1, dimension)[mesh.coordinates.cell_node_map().values]
+    inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    candidates = min(8 * dimension, len(corners))
+    nearest = KDTree(corners.mean(axis=1)).query(points, [*range(1, candidates + 1)])[1]
+    cells, reference, lost = nearest[:, 0].copy(), np.zeros_like(points), np.arange(len(points))
+    for column in nearest.T:
+        cells[lost] = tried = column[lost]
+        reference[lost] = np.einsum("pi,pij->pj", points[lost] - corners[tried, 0], inverses[tried])
+        outside = np.maximum(-reference[lost].min(axis=1), reference[lost].sum(axis=1) - 1)
+        lost = lost[outside > 1e-9]
+    return None if len(lost) else (cells, reference)
+
+
+def evaluation_matrix(
+    space: Space, coordinates: Array, name: Callable[[int], str], tolerance: float
+) -> sparse.csr_array:
+    """`Points.evaluation`, by a short cut where there is one: a point cloud is slow to make."""
+    mesh = space.mesh()
+    if (
+        mesh.comm.size == 1
+        and mesh.ufl_cell().is_simplex
+        and mesh.geometric_dimension == mesh.topological_dimension
+        and mesh.coordinates.ufl_element().family() == "Lagrange"
+        and not is_curved(mesh)
+        and space.value_shape == ()
+        and space.ufl_element().family() in LAGRANGE_FAMILIES
+        and (found := _locate(mesh, coordinates))
+    ):
+        cells, reference = found
+        (basis,) = space.finat_element.fiat_equivalent.tabulate(0, reference).values()
+        rows = np.repeat(np.arange(len(cells)), len(basis))
+        entries = (basis.T.ravel(), (rows, space.cell_node_list[cells].ravel()))
+        return sparse.csr_array(entries, shape=(len(cells), space.dim()))
+    return Points(mesh, coordinates, name, tolerance).evaluation(space)
 
 
 class Points:

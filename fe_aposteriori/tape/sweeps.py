@@ -1,18 +1,21 @@
 """Forward, tangent, adjoint and second-order sweeps over a tape, on flat arrays."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.adjoint_utils.blocks import GenericSolveBlock
 from pyadjoint import AdjFloat, Block, ReducedFunctional, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 
-from ..exceptions import InputError, TapeError
-from .arrays import Array, Layout, function, local_size, to_array
+from ..exceptions import InputError, TapeError, TrustWarning
+from .arrays import Array, Layout, function, local_size
 from .blocks import ArrayBlock, optional_view, recording, value_of
 from .interpolation import repair
+from .solve_block import SolveBlock
 from .trajectory import Trajectory
 
 Seeds = Mapping[BlockVariable, Array]
@@ -24,6 +27,16 @@ def derivative_of(variable: BlockVariable, slot: str) -> Array:
     if values is None:
         return np.zeros(local_size(variable.output.function_space()))
     return values.copy()
+
+
+def inputs_of(block: Block) -> list[BlockVariable]:
+    """A block's inputs, but for a solver's first guess."""
+    inputs = block.get_dependencies()
+    if isinstance(block, SolveBlock) and block.guess is not None:
+        return inputs[1:]
+    if isinstance(block, GenericSolveBlock) and not block.linear:
+        return [variable for variable in inputs if variable.output is not block.func]
+    return inputs
 
 
 def ancestors(blocks: Sequence[Block], variables: Sequence[BlockVariable]) -> list[Block]:
@@ -154,6 +167,8 @@ class TapedCost:
                 "The cost does not depend on the control. Is annotation on, and was the Control "
                 "made before its Function was overwritten?"
             )
+        for variable in reached:
+            variable.follows_a_control = True
         # The states count as sources, since model errors enter through all of them.
         self.sweeps = Sweeps(blocks, self.controls + self.states, [self.cost, *self.states])
         self._zero_tangents = {
@@ -246,17 +261,22 @@ def differentiate(
     """
     with recording() as tape:
         sources = [argument.create_block_variable() for argument in arguments]
-        before = [to_array(argument) for argument in arguments]
         result = compute()
         variable = getattr(result, "block_variable", None)
     with stop_annotating():
         weight = seed(result)
-    for argument, source, values in zip(arguments, sources, before):
-        if argument.block_variable is not source and source.checkpoint is None:
-            source.checkpoint = function(argument.function_space(), values)
     if variable is None:
         return result, [None] * len(arguments)
-    sweeps = Sweeps(list(tape.get_blocks()), sources, [variable])
+    blocks = ancestors(list(tape.get_blocks()), [variable])
+    read = [variable, *(each for block in blocks for each in inputs_of(block))]
+    if any(getattr(each, "follows_a_control", False) for each in read):
+        warnings.warn(
+            "A QoI or an error function reads a state or control of the recorded script, whose "
+            "derivative is then missed. Use the x and m that the function is given.",
+            TrustWarning,
+            stacklevel=2,
+        )
+    sweeps = Sweeps(blocks, sources, [variable])
     if variable in sweeps.active:
         sweeps.adjoint({variable: AdjFloat(weight) if isinstance(weight, float) else weight})
     return result, [optional_view(source.adj_value) for source in sources]

@@ -9,7 +9,7 @@ from pyadjoint import no_annotations
 from .arrays import Array, Layout, Space, degree_of, global_sum, is_real, local_size, view
 from .numbering import is_nodal
 from .operators import Mass, Matrix
-from .points import Points
+from .points import evaluation_matrix
 
 # As a fraction of a cell: a finer mesh of a curved boundary reaches outside the coarser one.
 TOLERANCE = 0.5
@@ -31,7 +31,7 @@ class _Sampler:
         positions.interpolate(fd.SpatialCoordinate(mesh))
         shared = self.comm.allgather(view(positions).reshape(-1, mesh.geometric_dimension))
         name = lambda _: "The two meshes cover different domains. A node of one"
-        self._matrix = Points(source.mesh(), np.vstack(shared), name, TOLERANCE).evaluation(source)
+        self._matrix = evaluation_matrix(source, np.vstack(shared), name, TOLERANCE)
         start = source.value_size * sum(len(each) for each in shared[: self.comm.rank])
         self._mine = slice(start, start + local_size(nodes))
 
