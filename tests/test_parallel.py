@@ -19,7 +19,8 @@ def test_every_operation_gives_the_same_numbers(ranks):
     serial, parallel = numbers(1), numbers(ranks)
     assert serial.keys() == parallel.keys()
     for name, expected in serial.items():
-        tolerance = 1e-6 * np.abs(expected).max()
+        # On curved cells an edge's two normals differ slightly, and the partition picks one.
+        tolerance = (1e-5 if "sphere" in name else 1e-7) * np.abs(expected).max()
         np.testing.assert_allclose(parallel[name], expected, rtol=0, atol=tolerance, err_msg=name)
 
 
