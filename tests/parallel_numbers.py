@@ -27,6 +27,7 @@ def heat():
     yield weighted_mean(posterior.variance()), weighted_mean(posterior.sample(0))
     yield fa.observation_impact(analysis, weighted_mean, posterior=posterior)
     yield fa.suspect_sensors(analysis, weighted_mean, posterior=posterior).bias
+    yield fa.check_tape(problem.functional, problem.trajectory).table.passed
     yield fa.consistency(analysis).background_ratio
     candidates = fa.Sensors.at_points(V, [0.3, 0.6, 0.9])
     yield fa.place_sensors(analysis, weighted_mean, candidates, TIMES, 0.1, tolerance=1e-9).scores
@@ -37,11 +38,10 @@ def heat():
 
 def real_control():
     problem = nonlinear_heat()
-    analysis = problem.solve(method="newton-cg", **QUIET)
+    analysis = problem.solve(rtol=1e-9, progress=False)
     errors = fa.Errors(data=0.01, forcing=lambda t, u: 0.01 * u)
     budget = analysis.budget(log_diffusivity, errors)
     yield budget.value, budget.table[:3], assemble(budget.model.field() * dx)
-    yield fa.check_tape(problem.functional, problem.trajectory).table.passed
 
 
 def sphere():

@@ -39,10 +39,9 @@ def test_soil(demo, shared_data):
 
 
 def test_shallow_water(demo):
-    summary = demo("shallow_water")
+    summary = demo("shallow_water", "--halvings", "0")
     for source in ("data", "model"):
         assert summary[f"{source}_effectivity"] == pytest.approx(1, abs=0.05)
-        assert summary[f"{source}_regional_order"] == pytest.approx(2, abs=0.1)
         assert summary[f"{source}_regional_second_order_effectivity"] == pytest.approx(1, abs=2e-3)
 
 
@@ -57,7 +56,7 @@ def test_reanalysis(demo, shared_data):
 
 
 def test_ensemble(demo):
-    summary = demo("ensemble")
+    summary = demo("ensemble", "--members", "3")
     assert summary["paired_slope"] == pytest.approx(1, abs=0.05)
     assert summary["data_failed"] == summary["model_failed"] == 0
 

@@ -181,9 +181,11 @@ def test_remainder_is_of_order_two(kind):
         errors = problem.errors(size)[kind]
         rf, trajectory, optimum, values = problem.solve(ideal, hessian, **errors)
         qois = problem.qoi, fa.Forecast(-1, problem.of_last_state)
+        if kind in ("adjoint", "optimality"):  # Cost errors have no direct effect on a forecast.
+            qois, values = qois[:1], values[:1]
         found = [impact_factors(rf, trajectory, qoi, optimum).estimate(**errors) for qoi in qois]
-        remainders.append(values - ideal_values - [each.total for each in found])
-        assert np.all(np.abs(remainders[-1]) < 0.05 * np.abs(values - ideal_values))
+        remainders.append(values - ideal_values[: len(qois)] - [each.total for each in found])
+        assert np.all(np.abs(remainders[-1]) < 0.05 * np.abs(values - ideal_values[: len(qois)]))
         if kind in ("forward", "adjoint", "optimality"):
             assert getattr(found[0], kind) == found[0].total
     np.testing.assert_allclose(orders(remainders), 2, atol=0.1)

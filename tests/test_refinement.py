@@ -176,8 +176,8 @@ def test_meshes_made_by_others(shared_data):
             mesh,
             amplitude,
             tolerance=0,
-            max_unknowns=2 * FunctionSpace(mesh, "CG", 1).dim(),
-            fraction=0.4,
+            max_unknowns=4 * FunctionSpace(mesh, "CG", 1).dim(),
+            fraction=0.8,
             rtol=1e-5,
         )
         assert len(study.table) > 1 and study.table.estimate.notna().all()

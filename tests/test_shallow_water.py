@@ -146,13 +146,13 @@ def test_failures_name_their_step_and_a_line_search_backs_off():
             )
         )
 
-    sensors = fa.Sensors.on_sphere(shallow, [10], [20], ["h"])
-    observations = fa.Observations(sensors, [0], [[20.0]], std=1.0)
+    sensors = fa.Sensors.on_sphere(shallow, [10], [20], ["h", "u"])
+    observations = fa.Observations(sensors, [0], [[20.0, 100.0]], std=1.0)
     prior = fa.Covariance.diagonal(shallow.space, (0.01, 30))
     problem = fa.FourDVar(shallow, shallow.state(), prior, observations)
     visited, functional = [], problem.functional
     functional.eval_cb_pre = lambda m: visited.append(m.sub(1).dat.data_ro.min())
-    # The first step of this preconditioner is far too long.
+    # With a wind that cannot be fitted, the first step of this preconditioner is far too long.
     analysis = problem.solve(
         method="l-bfgs", preconditioner=fa.Covariance.diagonal(shallow.space, (0.01, 3e3))
     )
