@@ -68,18 +68,15 @@ def log_diffusivity(m: Function) -> float:
 
 
 def weather(mesh: MeshGeometry, step: float) -> fa.FourDVar:
-    """Six hours of heights from a wave that drifts east, for a background that is too weak."""
+    """A wave that is seen whole after 3 and 6 h, and a background in which it is too weak."""
     model = fa.ShallowWater(mesh, np.arange(0, 6 * HOUR + 1, step))
-    index = np.arange(100) + 0.5
-    latitude, longitude = np.degrees(np.arcsin(index / 50 - 1)), 137.508 * index % 360
-    hours = np.array([3, 6])
-    heights = [WAVE["h"](latitude, longitude - 0.2 * hour) for hour in hours]
-    sensors = fa.Sensors.on_sphere(model, latitude, longitude, ["h"])
-    observations = fa.Observations(sensors, hours * HOUR, heights, std=20.0)
-    background = model.state(**fa.williamson.rossby_haurwitz(3.8e-6, 5220.0))
-    return fa.FourDVar(
-        model, background, fa.Covariance.correlated(model.space, (2.0, 20.0), 2e6), observations
+    noise = fa.Covariance.white(model.space, std=(2e6, 4e7))
+    seen = [model.state(**WAVE)] * 2
+    observations = fa.Observations(
+        fa.Sensors.of_field(model.space), [3 * HOUR, 6 * HOUR], seen, covariance=noise
     )
+    background = model.state(**fa.williamson.rossby_haurwitz(3.8e-6, 5220.0))
+    return fa.FourDVar(model, background, noise, observations)
 
 
 def unknowns_for(error: float, study: fa.RefinementStudy) -> float:

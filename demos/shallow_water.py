@@ -53,16 +53,19 @@ with fa.Output.from_command_line(parser) as output:
     )
     output.print("The paper's effectivities are 1.05 for data and 1.54 for model errors.")
 
+    judged = full.effectivity
     if abs(full.actual["model", "global"]) < 0.02 * full.qoi_std["model", "global"]:
         output.print(
             "Model errors conserve mass, and leave the global mean's error at noise level."
         )
+        output.print("So they are judged on the regional mean.")
+        judged = judged.drop(("model", "global"))
 
     summary = {"unknowns": model.space.dim()}
     for (source, name), row in full.iterrows():
         summary |= {f"{source}_{name}_{column}": value for column, value in row.items()}
     for source in sources:
-        effectivities = full.effectivity[source]
+        effectivities = judged[source]
         summary[f"{source}_effectivity"] = effectivities.iloc[(effectivities - 1).abs().argmax()]
     output.summary(summary)
     output.table("errors", table)
