@@ -18,7 +18,9 @@ parser.add_argument("--halvings", type=int, default=1, help="of the errors, for 
 with fa.Output.from_command_line(parser) as output:
     resolution, hours, grid = (2, 4, (20, 10)) if output.options.quick else (7, 24, (72, 36))
     fields = fa.read_grid(output.options.initial) if output.options.initial else WAVE
-    model, fine = model_of(resolution, hours, HOUR), model_of(2 * resolution, hours, HOUR / 2)
+    # The finer mesh resolves more of a real jet, which needs a shorter step.
+    fine_step = HOUR / (3 if output.options.initial else 2)
+    model, fine = model_of(resolution, hours, HOUR), model_of(2 * resolution, hours, fine_step)
     problem = ideal_problem(model, model.state(**fields), grid)
     output.print(problem)
     # Its own error would pass for part of every remainder.
