@@ -186,8 +186,7 @@ class Heat(Model):
             self._solvers[space] = self._build_solver(space)
         solver, placeholder = self._solvers[space]
         with stop_annotating():
-            # Rounding lets steps that are equal but for round-off share one factorisation.
-            self._dt.assign(float(f"{self.times[k + 1] - self.times[k]:.11e}"))
+            self._dt.assign(self._step_length(k))
             self._t_within.assign(self._time_within(k))
             self._t_after.assign(self.times[k + 1])
             for constant, values, time in self._series:

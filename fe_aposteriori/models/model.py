@@ -53,6 +53,10 @@ class Model:
         steps = len(self.times) - 1
         return f"<{type(self).__name__} on ({describe(self.space)}), {steps} steps>"
 
+    def _step_length(self, k: int) -> float:
+        """Rounded, so that steps that are equal but for round-off share one factorisation."""
+        return float(f"{self.times[k + 1] - self.times[k]:.11e}")
+
     def run(self, control: Control) -> list[fd.Function]:
         """All the states for this control. Nothing is taped."""
         with stop_annotating():

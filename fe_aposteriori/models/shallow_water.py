@@ -130,8 +130,7 @@ class ShallowWater(Model):
         return combine([1.0], [state], check=partial(self._check, 0))
 
     def _step(self, k: int, x: fd.Function, m: Control) -> fd.Function:
-        # Rounding lets steps that are equal but for round-off share one factorisation.
-        self._half_step.dat.data = float(f"{self.times[k + 1] - self.times[k]:.11e}") / 2
+        self._half_step.dat.data = self._step_length(k) / 2
         middle = x
         for _ in range(2):
             middle = solve_with(self._solver, [(self._old, x), (self._guess, middle)])
