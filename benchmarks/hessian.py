@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import os
 import subprocess
 import sys
@@ -9,6 +10,10 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import nnls
 
 import fe_aposteriori as fa
 
@@ -27,6 +32,17 @@ def measure(name: str, *arguments: Any, ranks: int = 1, settings: Any = ()) -> d
     return json.loads(result.stdout.splitlines()[-1])
 
 
+def fitted_cost_model(runs: list[dict[str, float]]) -> Figures:
+    """Seconds a step ≈ fixed + shared × n / ranks + repeated × n log₂ n, for n unknowns."""
+    table = pd.DataFrame(runs)
+    n, seconds = table.unknowns, table.hessian / table.steps
+    terms = pd.DataFrame({"fixed": 1.0, "shared": n / table.ranks, "repeated": n * np.log2(n)})
+    relative = terms.div(seconds, axis=0)
+    weights, _ = nnls(relative, np.ones(len(runs)))
+    yield from zip(terms.add_prefix("cost_model_"), weights)
+    yield "cost_model_worst_misfit", np.abs(relative @ weights - 1).max()
+
+
 class Parts:
     def __init__(self, quick: bool) -> None:
         self.quick = quick
@@ -34,12 +50,8 @@ class Parts:
         self.models = (("heat", self.heat), ("shallow_water", self.sphere))[: 1 if quick else 2]
 
     def stock(self) -> Figures:
-        # Stock sweeps take minutes over a whole window, and the ratio is the same for each step.
-        for kind, size in (("heat", (self.heat[0], 10)), ("fields", (7, 3)))[: len(self.models)]:
-            found, name = (
-                measure("against_stock", kind, *size),
-                kind.replace("fields", "shallow_water"),
-            )
+        for name, size in self.models:
+            found = measure("against_stock", name.replace("shallow_water", "fields"), *size)
             yield f"{name}_speedup", found["stock_hessian"] / found["ours_hessian"]
             yield f"{name}_gradient_speedup", found["stock_gradient"] / found["ours_gradient"]
             yield from ((f"{name}_{key}", value) for key, value in found.items())
@@ -53,47 +65,50 @@ class Parts:
         yield "floor_ratio", max(ratios)
 
     def budgets(self) -> Figures:
+        """At the optimiser's default tolerance, and at the looser one of the demos."""
         for kind, size in self.models:
-            found = measure("budgets", kind, *size)
-            yield f"{kind}_inversion_seconds", found["inversion"]
-            yield f"{kind}_first_budget_ratio", found["first"] / found["inversion"]
-            yield f"{kind}_further_budget_ratio", found["further"] / found["inversion"]
+            for prefix, rtol in ((kind, 1e-8), (f"{kind}_loose", 1e-6)):
+                found = measure("budgets", kind, *size, rtol)
+                yield f"{prefix}_inversion_seconds", found["inversion"]
+                yield f"{prefix}_first_budget_ratio", found["first"] / found["inversion"]
+                yield f"{prefix}_further_budget_ratio", found["further"] / found["inversion"]
+                yield f"{prefix}_budget_gap", found["gap"]
 
     def scaling(self) -> Figures:
         unknowns, steps = self.heat
-        runs: list[Any] = [
-            (
-                "heat",
-                self.heat,
-                {"unknowns": (10 * unknowns, steps), "steps": (unknowns, 10 * steps)},
-            )
-        ]
-        if not self.quick:
-            runs.append(
-                ("shallow_water", (7, 6, 1200), {"unknowns": (22, 6, 600), "steps": (7, 60, 1200)})
-            )
-        for kind, base, larger in runs:
-            small = measure("size", kind, *base)
-            yield (
-                f"{kind}_microseconds_per_unknown_step",
-                1e6 * small["hessian"] / (small["unknowns"] * small["steps"]),
-            )
-            for grown, size in larger.items():
-                large = measure("size", kind, *size)
-                work = large["unknowns"] * large["steps"] / (small["unknowns"] * small["steps"])
-                yield f"{kind}_time_at_10x_{grown}", large["hessian"] / small["hessian"] / work
+        sizes: dict[str, Any] = {
+            "heat": [self.heat, (10 * unknowns, steps), (unknowns, 10 * steps)],
+            "shallow_water": [(7, 6, 1200), (22, 6, 1200), (7, 60, 1200)],
+        }
+        for kind, _ in self.models:
+            small, *larger = (measure("size", kind, *size) for size in sizes[kind])
+            work = lambda run: run["unknowns"] * run["steps"]
+            yield f"{kind}_microseconds_per_unknown_step", 1e6 * small["hessian"] / work(small)
+            for grown, large in zip(("unknowns", "steps"), larger):
+                more = work(large) / work(small)
+                yield f"{kind}_time_at_10x_{grown}", large["hessian"] / small["hessian"] / more
                 yield (
                     f"{kind}_memory_at_10x_{grown}",
-                    large["bytes"] / max(small["bytes"], 1) / work,
+                    large["bytes"] / max(small["bytes"], 1) / more,
                 )
+            added = (larger[1]["bytes"] - small["bytes"]) / (work(larger[1]) - work(small))
+            yield f"{kind}_bytes_per_unknown_step", added
 
     def ranks(self) -> Figures:
-        """Ten times the paper's 7,776 unknowns, over the whole day."""
-        one, two = (measure("size", "shallow_water", 20, 72, 1200, ranks=n) for n in (1, 2))
-        yield "large_unknowns", one["unknowns"]
-        yield "large_hessian_seconds", one["hessian"]
-        yield "large_peak_gb", one["peak_bytes"] / 1e9
+        """Up to ten times the paper's 7,776 unknowns, with a cost model fitted to all the runs."""
+        runs = [
+            measure("size", "shallow_water", resolution, 12, 1200, ranks=ranks)
+            for resolution in ((2, 3) if self.quick else (4, 7, 14, 20))
+            for ranks in (1, 2)
+        ]
+        one, two = runs[-2:]
+        if not math.isclose(one["norm"], two["norm"], rel_tol=1e-8):
+            raise SystemExit("The Hessian action depends on the number of ranks.")
         yield "two_rank_speedup", one["hessian"] / two["hessian"]
+        for run in runs:
+            name = f"seconds_per_step_{run['unknowns']:.0f}_unknowns_{run['ranks']:.0f}_ranks"
+            yield name, run["hessian"] / run["steps"]
+        yield from fitted_cost_model(runs)
 
     def growth(self) -> Figures:
         for name, value in measure("growth", self.heat[0], 200, 50).items():
@@ -101,8 +116,14 @@ class Parts:
 
     def multigrid(self) -> Figures:
         yield from (
-            (f"multigrid_{name}", value) for name, value in measure("multigrid", 15).items()
+            (f"multigrid_{name}", value)
+            for name, value in measure("multigrid", 2 if self.quick else 15).items()
         )
+
+    def large(self) -> Figures:
+        """Ten times the paper's unknowns, over the whole day."""
+        size = (2, 3, 1200) if self.quick else (20, 72, 1200)
+        yield from ((f"large_{name}", value) for name, value in measure("whole_run", *size).items())
 
     def compiling(self) -> Figures:
         for kind, _ in self.models:
@@ -116,7 +137,17 @@ class Parts:
                 )
 
 
-PARTS = ["stock", "floor", "budgets", "scaling", "ranks", "growth", "multigrid", "compiling"]
+PARTS = [
+    "stock",
+    "floor",
+    "budgets",
+    "scaling",
+    "ranks",
+    "growth",
+    "multigrid",
+    "compiling",
+    "large",
+]
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--only", nargs="+", choices=PARTS, help="the parts to run")
 

@@ -21,7 +21,8 @@ import fe_aposteriori as fa
 from fe_aposteriori.estimator.qoi import linearise
 from fe_aposteriori.tape.arrays import function, view
 from fe_aposteriori.tape.compiled_form import CompiledForm
-from fe_aposteriori.tape.operators import Factorisation, Matrix
+from fe_aposteriori.tape.matrices import Matrix
+from fe_aposteriori.tape.operators import Factorisation
 
 BUILDERS = {
     "heat": cases.square,
@@ -124,21 +125,46 @@ def against_floor(kind: str, size: int, steps: int) -> Figures:
     return dict(zip(("hessian", "floor"), np.min(pairs, axis=0)))
 
 
-def budgets(kind: str, size: int, steps: int) -> Figures:
-    """With the default options: the Hessian equation is solved to the optimiser's tolerance."""
+def budgets(kind: str, size: int, steps: int, rtol: float) -> Figures:
+    """Whole budgets, with every source of error. Only the optimiser's tolerance is given."""
     case = (cases.smooth_square if kind == "heat" else BUILDERS[kind])(size, steps)
+    noise = fa.Noise(model=case.problem.covariance)
+    errors = case.problem.draw_errors(1, noise)
     sweeps(case.problem)[1]()
     problem = case.problem.perturbed(fa.Errors())
     linearise(case.qois[0], case.problem._recorded().cost, problem._background)
     options = {"preconditioner": "diagonal"} if kind == "shallow_water" else {}
-    marks = [time.perf_counter()]
-    analysis = problem.solve(rtol=1e-6, progress=False, **options)
+    marks, found = [time.perf_counter()], []
+    analysis = problem.solve(rtol=rtol, progress=False, **options)
     marks.append(time.perf_counter())
-    for qoi in case.qois[:3]:
-        analysis.budget(qoi)
+    for qoi in case.qois:
+        found.append(analysis.budget(qoi, errors, noise))
         marks.append(time.perf_counter())
     inversion, first, *further = np.diff(marks)
-    return {"inversion": inversion, "first": first, "further": float(np.mean(further))}
+    tight = analysis.budget(case.qois[-1], errors, noise, rtol=rtol / 10)
+    gap = np.abs(found[-1].table - tight.table).max().max() / tight.std
+    if not gap < 1e-2:
+        raise SystemExit(f"A tighter solve moves the budget by {gap:.1e} standard deviations.")
+    return {
+        "inversion": inversion,
+        "first": first,
+        "further": float(np.mean(further)),
+        "gap": gap,
+    }
+
+
+def whole_run(resolution: int, steps: int, step: float) -> Figures:
+    """An inversion and a budget on the sphere, from start to end."""
+    start, case = time.perf_counter(), cases.shallow_water(resolution, steps, step)
+    analysis = case.problem.solve(preconditioner="diagonal", rtol=1e-3)
+    budget = analysis.budget(case.qois[0], rtol=1e-2)
+    return {
+        "unknowns": case.problem.model.space.dim(),
+        "iterations": analysis.iterations,
+        "hessian_actions": budget.impact.iterations + 1,
+        "minutes": (time.perf_counter() - start) / 60,
+        "peak_gb": peak_bytes() / 1e9,
+    }
 
 
 def size(kind: str, size: int, steps: int, step: float | None = None) -> Figures:
@@ -147,14 +173,15 @@ def size(kind: str, size: int, steps: int, step: float | None = None) -> Figures
         sweep()
     before = resident_bytes()
     problem = BUILDERS[kind](size, steps, *([step] if step else [])).problem
-    gradient, hessian = sweeps(problem)
+    _, hessian = sweeps(problem)
+    actions = []
     return {
         "unknowns": problem.model.space.dim(),
         "steps": steps,
-        "gradient": seconds(gradient, 2),
-        "hessian": seconds(hessian, 2),
+        "ranks": fd.COMM_WORLD.size,
+        "hessian": seconds(lambda: actions.append(hessian()), 2),
         "bytes": resident_bytes() - before,
-        "peak_bytes": peak_bytes(),
+        "norm": np.sqrt(problem._layout.dot(actions[-1], actions[-1])),
     }
 
 
@@ -186,9 +213,9 @@ def multigrid(cells: int) -> Figures:
     action = cost.hessian(point, direction)
     return {
         "unknowns": problem.model.space.dim(),
-        "hessian": seconds(lambda: cost.hessian(point, direction), 1),
+        "hessian_seconds": seconds(lambda: cost.hessian(point, direction), 1),
         "error": float(np.linalg.norm(action - change) / np.linalg.norm(change)),
-        "peak_bytes": peak_bytes(),
+        "peak_gb": peak_bytes() / 1e9,
     }
 
 

@@ -19,11 +19,11 @@ parser.add_argument("--members", type=int, help="for each source of error")
 parser.add_argument("--seed", type=int, default=0)
 
 with fa.Output.from_command_line(parser) as output:
-    resolution, hours, grid, members = 7, 24, (72, 36), 15
+    resolution, hours, grid, members = 7, 24, (36, 72), 15
     if output.options.quick:
-        resolution, hours, grid, members = 2, 3, (20, 10), 8
+        resolution, hours, grid, members = 2, 3, (10, 20), 8
     elif output.options.coarse:
-        resolution, hours, grid, members = 2, 12, (20, 10), 200
+        resolution, hours, grid, members = 2, 12, (10, 20), 200
     ensemble = Ensemble(COMM_WORLD, 1)
     model = model_of(resolution, hours, HOUR, ensemble.comm)
 
@@ -34,12 +34,12 @@ with fa.Output.from_command_line(parser) as output:
     samples = fa.one_step_differences(coarse, fine, fine.state(**WAVE), progress=talks)
     # To leading order an error grows in proportion to the step.
     samples = [Function(model.space).assign(HOUR / SHORT_STEP * each) for each in samples]
-    fit = fa.fit_model_error(model, samples, longitudes=grid[0], latitudes=grid[1])
+    fit = fa.fit_model_error(model, samples, latitudes=grid[0], longitudes=grid[1])
     ranking = fa.rank_distributions(fit.samples)
     output.print(f"\n{ranking}\n\n{fit}\n")
     output.table("distributions", ranking.table)
     output.figure("correlations", fa.plots.correlations(fit))
-    midlatitude = 3 * (3 * grid[1] // 4 * grid[0])
+    midlatitude = 3 * (3 * grid[0] // 4 * grid[1])
     points = {f"Error of {name} near 45° N, 0° E": midlatitude + i for i, name in enumerate("uvh")}
     output.figure("distributions", fa.plots.distributions(ranking, points))
     fields = {
@@ -75,7 +75,7 @@ with fa.Output.from_command_line(parser) as output:
         output.print(f"\nError of the regional mean height (m) from {source} errors: {result}\n")
         output.figure(f"{source}_ensemble", fa.plots.ensemble(result))
         output.table(f"{source}_members", result.members)
-        for statistic, row in result.table().iterrows():
+        for statistic, row in result.table.iterrows():
             summary |= {f"{source}_{statistic}_{column}": value for column, value in row.items()}
         summary[f"{source}_variance_ratio"] = result.variance_ratio
         summary[f"{source}_paired_slope"] = result.paired_slope

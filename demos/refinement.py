@@ -79,7 +79,7 @@ def weather(mesh: MeshGeometry, step: float) -> fa.FourDVar:
     return fa.FourDVar(model, background, noise, observations)
 
 
-def unknowns_for(error: float, study: fa.RefinementStudy) -> float:
+def unknowns_for(error: float, study: fa.results.RefinementStudy) -> float:
     """Where the power law through the later half of a study's levels reaches an error."""
     later = np.log(study.table[["unknowns", "actual"]].abs().iloc[len(study.table) // 2 :])
     slope, offset = np.polyfit(later.unknowns, later.actual, 1)
@@ -88,9 +88,9 @@ def unknowns_for(error: float, study: fa.RefinementStudy) -> float:
 
 with fa.Output.from_command_line(argparse.ArgumentParser(description=__doc__)) as output:
     quick = output.options.quick
-    studies: dict[str, fa.RefinementStudy] = {}
+    studies: dict[str, fa.results.RefinementStudy] = {}
 
-    def show(name: str, study: fa.RefinementStudy) -> None:
+    def show(name: str, study: fa.results.RefinementStudy) -> None:
         studies[name] = study
         output.print(f"\n{name}\n{study}\n")
         output.table(name, study.table)
@@ -99,15 +99,15 @@ with fa.Output.from_command_line(argparse.ArgumentParser(description=__doc__)) a
         "heat_1d",
         fa.uniform_study(
             smooth_heat,
-            UnitIntervalMesh(8),
             warmth,
+            UnitIntervalMesh(8),
             0.05,
             levels=3 if quick else 4,
             reference_levels=2,
         ),
     )
     if not quick:
-        show("heat_2d", fa.uniform_study(smooth_heat, UnitSquareMesh(8, 8), warmth, 0.05, levels=4))
+        show("heat_2d", fa.uniform_study(smooth_heat, warmth, UnitSquareMesh(8, 8), 0.05, levels=4))
     smooth = dict(studies)
     output.figure("smooth", fa.plots.convergence(smooth))
 
@@ -115,8 +115,8 @@ with fa.Output.from_command_line(argparse.ArgumentParser(description=__doc__)) a
     mesh = fa.read_mesh(L_SHAPE)
     cubic = fa.adaptive_study(
         lambda mesh: cornered_heat(mesh, 3),
-        mesh,
         log_diffusivity,
+        mesh,
         tolerance=3e-4 if quick else 2e-6,
         orders=(4 / 3, 1),
         fraction=0.8,
@@ -127,12 +127,12 @@ with fa.Output.from_command_line(argparse.ArgumentParser(description=__doc__)) a
     )
     output.print(f"The L-shape's reference is {reference:.8f} ± {reference_change:.1e}")
     uniform = fa.uniform_study(
-        cornered_heat, mesh, log_diffusivity, levels=2 if quick else 5, reference=reference
+        cornered_heat, log_diffusivity, mesh, levels=2 if quick else 5, reference=reference
     )
     show("corner_uniform", uniform)
     finest = uniform.table.iloc[-1]
     adaptive = fa.adaptive_study(
-        cornered_heat, mesh, log_diffusivity, tolerance=abs(finest.actual) / 2, reference=reference
+        cornered_heat, log_diffusivity, mesh, tolerance=abs(finest.actual) / 2, reference=reference
     )
     show("corner_adaptive", adaptive)
     saving = finest.unknowns / unknowns_for(abs(finest.actual), adaptive)
@@ -141,14 +141,16 @@ with fa.Output.from_command_line(argparse.ArgumentParser(description=__doc__)) a
     )
     output.figure("corner", fa.plots.convergence({"uniform": uniform, "adaptive": adaptive}))
     shown = np.linspace(0, len(adaptive.levels) - 1, 4).round().astype(int)
-    indicators = {f"Level {n}: |error| of each cell": adaptive.levels[n].cells for n in shown}
+    indicators = {f"Level {n}: |error| of each cell": adaptive.levels[n].by_cell for n in shown}
     output.figure("corner_meshes", fa.plots.maps(indicators, cells=True))
 
     if not quick:
         regional = fa.ShallowWater.mean_height(REGION)
-        sphere = fa.uniform_study(weather, fa.sphere_mesh(2), regional, 1.5 * HOUR, rtol=1e-6)
+        sphere = fa.uniform_study(weather, regional, fa.sphere_mesh(2), 1.5 * HOUR, rtol=1e-6)
         show("shallow_water", sphere)
-        indicators = {f"Level {n}: error of each cell (m)": sphere.levels[n].cells for n in (1, 2)}
+        indicators = {
+            f"Level {n}: error of each cell (m)": sphere.levels[n].by_cell for n in (1, 2)
+        }
         output.figure("sphere", fa.plots.maps(indicators))
 
     last = pd.DataFrame({name: study.table.iloc[-1] for name, study in studies.items()}).T

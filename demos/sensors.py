@@ -23,7 +23,7 @@ def made_up_stations(count: int) -> pd.DataFrame:
     return pd.DataFrame({"sensor": [f"S{n:03d}" for n in range(count)], **positions})
 
 
-def one_time(reports: fa.ObservationTable, resolution: int) -> fa.Analysis:
+def one_time(reports: fa.results.ObservationTable, resolution: int) -> fa.results.Analysis:
     """Real heights against a zonal background that is fitted to them."""
     model, rows = fa.ShallowWater(fa.sphere_mesh(resolution), [0.0]), reports.rows
     zonal = np.polynomial.Legendre.fit(np.sin(np.radians(rows.latitude)), rows.value, 4)
@@ -36,7 +36,7 @@ def one_time(reports: fa.ObservationTable, resolution: int) -> fa.Analysis:
 
 with fa.Output.from_command_line(parser) as output:
     quick, summary = output.options.quick, {}
-    resolution, hours, seeds, grid = (2, 6, 2, (8, 4)) if quick else (3, 12, 20, (24, 12))
+    resolution, hours, seeds, grid = (2, 6, 2, (4, 8)) if quick else (3, 12, 20, (12, 24))
     stations = made_up_stations(40 if quick else 300)
     if output.options.stations:
         reports = fa.read_observations(
@@ -109,7 +109,7 @@ with fa.Output.from_command_line(parser) as output:
     gain = chosen.reduction.sum() / np.median([placement.reduction(names) for names in draws])
     added = fa.Sensors.on_sphere(model, chosen.latitude, chosen.longitude, ["h"])
     before, after = (
-        analysis.impact(qoi, preconditioner=posterior).posterior_variance
+        analysis.impact_factors(qoi, preconditioner=posterior).posterior_variance
         for analysis in (ideal, twin(network, added).solve(rtol=RTOL))
     )
     output.print(

@@ -16,7 +16,7 @@ parser.add_argument("--initial", metavar="FILE", help="NetCDF winds and heights 
 parser.add_argument("--halvings", type=int, default=1, help="of the errors, for the order (1)")
 
 with fa.Output.from_command_line(parser) as output:
-    resolution, hours, grid = (2, 4, (20, 10)) if output.options.quick else (7, 24, (72, 36))
+    resolution, hours, grid = (2, 4, (10, 20)) if output.options.quick else (7, 24, (36, 72))
     fields = fa.read_grid(output.options.initial) if output.options.initial else WAVE
     # The finer mesh resolves more of a real jet, which needs a shorter step.
     fine_step = HOUR / (3 if output.options.initial else 2)
@@ -30,7 +30,7 @@ with fa.Output.from_command_line(parser) as output:
     noise = problem.draw_errors(seed=1).data
     differences = fa.one_step_differences(model, fine, fine.state(**fields))
     sources = {"data": fa.Errors(data=noise), "model": fa.Errors(model=differences)}
-    results: dict[tuple[str, str, float], fa.Validation] = {}
+    results: dict[tuple[str, str, float], fa.results.Validation] = {}
     similar = ideal
     for source, errors in sources.items():
         for scale in 0.5 ** np.arange(max(output.options.halvings, 0) + 1):

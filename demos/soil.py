@@ -18,7 +18,7 @@ parser.add_argument("--noise", type=float, default=0.1, help="the assumed noise 
 
 with fa.Output.from_command_line(parser) as output:
 
-    def read(names: list[str]) -> fa.ObservationTable:
+    def read(names: list[str]) -> fa.results.ObservationTable:
         return fa.read_observations(
             output.options.file,
             sensors={name: (DEPTHS[name],) for name in names},

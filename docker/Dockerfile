@@ -19,7 +19,7 @@ RUN /setup/build-environment --system-packages && rm -rf /var/lib/apt/lists/* \
     && useradd --create-home --uid 1000 researcher && install -d -o researcher /data
 COPY --from=package /opt/fe_aposteriori /opt/fe_aposteriori
 # Kernels are cached where any user can write, so that "--user $(id -u)" works.
-ENV PATH=/opt/fe_aposteriori/current/bin:$PATH OMP_NUM_THREADS=1 \
+ENV PATH=/opt/fe_aposteriori/current/bin:$PATH OMP_NUM_THREADS=1 LOOPY_NO_CACHE=1 \
     XDG_CACHE_HOME=/tmp/cache MPLCONFIGDIR=/tmp/cache/matplotlib \
     PYOP2_CACHE_DIR=/tmp/cache/pyop2 FIREDRAKE_TSFC_KERNEL_CACHE_DIR=/tmp/cache/tsfc \
     OMPI_MCA_plm_rsh_agent=false

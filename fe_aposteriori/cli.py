@@ -73,6 +73,7 @@ def _dispatch(options: argparse.Namespace) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    os.environ.setdefault("LOOPY_NO_CACHE", "1")  # PyOP2 caches the same code.
     for stream in (sys.stdout, sys.stderr):  # A terminal that lacks a letter must not end a run.
         getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
     ranks()

@@ -2,13 +2,18 @@
 
 import json
 import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import firedrake as fd
 import numpy as np
 from firedrake import Function, assemble, dx
+from firedrake.adjoint import minimize
 from firedrake.petsc import PETSc
 from problems import TIMES, linear_heat, log_diffusivity, nonlinear_heat, weighted_mean
-from test_refinement import amplitude, one_mode
+from support import ROOT
+from test_estimator import mean, periodic_heat
+from test_refinement import amplitude, cornered, one_mode
 
 import fe_aposteriori as fa
 
@@ -21,7 +26,7 @@ def heat():
     V, analysis = problem.model.space, problem.solve(**QUIET)
     noise = fa.Noise(model=fa.Covariance.white(V, 0.02), model_correlation=0.05)
     budget = analysis.budget(weighted_mean, problem.draw_errors(0, noise), noise)
-    yield budget.table[:3], budget.observations.contribution, budget.steps
+    yield budget.table[:3], budget.observations.contribution, budget.by_step
     yield assemble(budget.model.field() ** 2 * dx)
     posterior = fa.posterior(analysis, tolerance=1e-9)
     yield weighted_mean(posterior.variance()), weighted_mean(posterior.sample(0))
@@ -31,9 +36,41 @@ def heat():
     yield fa.consistency(analysis).background_ratio
     candidates = fa.Sensors.at_points(V, [0.3, 0.6, 0.9])
     yield fa.place_sensors(analysis, weighted_mean, candidates, TIMES, 0.1, tolerance=1e-9).scores
-    coarse = one_mode(fd.UnitIntervalMesh(9), 0.25).solve(**QUIET)
-    error = fa.discretisation_error(coarse, amplitude, one_mode, 0.25)
-    yield error.space, error.time, assemble(error.cells**2 * dx)
+    last = fa.Forecast(-1, lambda x, m: weighted_mean(x))
+    yield analysis.joint_budget({"first": weighted_mean, "last": last}, noise=noise).covariance
+    yield (
+        weighted_mean(analysis.covariance_columns(candidates)[1]),
+        posterior.variance_at(candidates),
+    )
+    samples = fa.Covariance.from_samples([posterior.sample(seed) for seed in range(3)])
+    yield budget.impact.model_variance(samples, correlation=2.0)
+    with TemporaryDirectory() as folder:
+        path = Path(fd.COMM_WORLD.bcast(folder), "saved.h5")
+        fa.save_results(path, {"mean": budget}, analysis)
+        yield fa.load_results(path).estimate("mean", fa.Errors(data=1, background=1, model=1))
+
+
+def own_script():
+    cost, trajectory, m = periodic_heat(cells=9)
+    pairs = fa.QuasiNewton(cost)
+    optimum = minimize(cost, options={"ftol": 0, "gtol": 1e-11})
+    impact = fa.impact_factors(cost, trajectory, mean, optimum, preconditioner=pairs, **QUIET)
+    yield impact.estimate(
+        model_error=lambda k, x, m: Function(x.function_space()).interpolate(x**2),
+        cost_error=lambda k, x, m: assemble(x * m * dx),
+    ).by_step
+
+
+def refinement():
+    line = fd.UnitIntervalMesh(9)
+    study = fa.uniform_study(one_mode, amplitude, line, 0.25, levels=1, **QUIET)
+    yield (
+        study.table[["value", "space", "time", "actual"]],
+        assemble(study.levels[0].by_cell ** 2 * dx),
+    )
+    plate = fa.read_mesh(ROOT / "meshes" / "l_shape.msh")
+    study = fa.adaptive_study(cornered, mean, plate, tolerance=0, max_unknowns=130, progress=False)
+    yield study.table.unknowns, study.table.value, study.table.estimate
 
 
 def real_control():
@@ -42,6 +79,8 @@ def real_control():
     errors = fa.Errors(data=0.01, forcing=lambda t, u: 0.01 * u)
     budget = analysis.budget(log_diffusivity, errors)
     yield budget.value, budget.table[:3], assemble(budget.model.field() * dx)
+    yield fa.second_order_estimate(analysis, log_diffusivity, errors).table[:3]
+    yield fa.validate(analysis, log_diffusivity, errors, **QUIET).actual
 
 
 def sphere():
@@ -56,6 +95,10 @@ def sphere():
     )
     budget = problem.solve(**QUIET).budget(model.mean_height((20, 20)), errors)
     yield budget.table[:3], model.to_grid(errors.background, [0, 45], [10]).to_dataarray()
+    yield list(model.invariants(model.run(truth)[-1]).values())
+    samples = [problem.covariance.sample(seed) for seed in range(10)]
+    fit = fa.fit_model_error(model, samples, latitudes=6, longitudes=12)
+    yield fit.correlations.sampled, model.mean_height((20, 20))(fit.covariance.sample(0))
 
 
 def ensemble():

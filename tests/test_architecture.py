@@ -15,8 +15,12 @@ ORDER = [
     "assimilation",
     "files",
     "studies",
+    "results",
+    "report",
+    "case",
+    "cli",
+    "__main__",
 ]
-ORDER += ["report", "case", "cli", "__main__"]
 
 
 def test_each_layer_imports_only_those_before_it():
@@ -25,8 +29,9 @@ def test_each_layer_imports_only_those_before_it():
     for path in paths:
         parts = path.relative_to(ROOT).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                target = resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
-                crossings |= {(parts[1], layer) for layer in target.split(".")[1:2]}
+            if isinstance(node, ast.ImportFrom):
+                name = "." * node.level + (node.module or "")
+                package, *inner = resolve_name(name, ".".join(parts[:-1])).split(".")
+                crossings |= {(parts[1], layer) for layer in inner[:1] if package == parts[0]}
     assert len(crossings) > 20
     assert [pair for pair in crossings if ORDER.index(pair[1]) > ORDER.index(pair[0])] == []

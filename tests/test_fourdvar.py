@@ -76,7 +76,17 @@ def test_budget_of_a_linear_problem_is_exact(seed):
     assert np.all(budget.table.bias[["data", "background", "model"]] != 0)
     assert budget.observations.contribution.sum() == pytest.approx(budget.table.bias["data"])
     assert budget.by("sensor").contribution.sum() == pytest.approx(budget.table.bias["data"])
-    assert budget.steps.contribution.sum() == pytest.approx(budget.table.bias["model"])
+    assert budget.by_step.contribution.sum() == pytest.approx(budget.table.bias["model"])
+
+
+def test_a_number_stands_for_a_uniform_error():
+    ideal = linear_analysis()
+    result = fa.validate(ideal, weighted_mean, fa.Errors(background=0.3, model=-0.02))
+    uniform = lambda value: Function(ideal.problem.model.space).assign(value)
+    fields = fa.Errors(background=uniform(0.3), model=uniform(-0.02))
+    assert ideal.budget(weighted_mean, fields).bias == pytest.approx(result.actual, rel=1e-5)
+    with pytest.raises(fa.InputError, match="each of the 1 controls, but has 2"):
+        ideal.budget(weighted_mean, fa.Errors(background=[0.3, 0.3]))
 
 
 def test_an_early_stop_is_a_warning_and_a_line_of_the_budget():

@@ -61,7 +61,7 @@ def test_bessel_correlation_is_positive_semi_definite_on_the_sphere(seed):
 
 
 def test_bessel_fit_recovers_the_lengths_of_a_field_drawn_from_it():
-    latitude, truth = np.radians(regular_grid(24, 12)[0]), np.array([0.8, 2.0e6, 1.2e6])
+    latitude, truth = np.radians(regular_grid(12, 24)[0]), np.array([0.8, 2.0e6, 1.2e6])
     white = np.fft.rfft(np.random.default_rng(0).standard_normal((1000, 12, 24)), axis=2)
     spectrum = np.einsum("kij,sjk->sik", correlation_root(truth, latitude, 24), white)
     found, _ = _fit_variable(np.fft.irfft(spectrum, 24, axis=2), latitude)

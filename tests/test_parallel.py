@@ -6,11 +6,12 @@ import pytest
 from support import ROOT, run_python
 
 SCRIPT = ROOT / "tests" / "parallel_numbers.py"
+PARTS = ["heat", "own_script", "real_control", "refinement", "sphere", "ensemble"]
 
 
 @cache
 def numbers(ranks):
-    result = run_python(SCRIPT, "heat", "real_control", "sphere", "ensemble", ranks=ranks)
+    result = run_python(SCRIPT, *PARTS, ranks=ranks)
     return json.loads(result.stdout.splitlines()[-1])
 
 
@@ -19,8 +20,7 @@ def test_every_operation_gives_the_same_numbers(ranks):
     serial, parallel = numbers(1), numbers(ranks)
     assert serial.keys() == parallel.keys()
     for name, expected in serial.items():
-        # On curved cells an edge's two normals differ slightly, and the partition picks one.
-        tolerance = (1e-5 if "sphere" in name else 1e-7) * np.abs(expected).max()
+        tolerance = 1e-7 * np.abs(expected).max()
         np.testing.assert_allclose(parallel[name], expected, rtol=0, atol=tolerance, err_msg=name)
 
 

@@ -49,7 +49,7 @@ def exact(rate=KAPPA * np.pi**2):
 
 
 def test_uniform_study_against_the_closed_form():
-    study = fa.uniform_study(one_mode, UnitIntervalMesh(8), amplitude, 0.25, levels=3)
+    study = fa.uniform_study(one_mode, amplitude, UnitIntervalMesh(8), 0.25, levels=3)
     assert (
         abs(study.reference - exact())
         < study.reference_error
@@ -63,7 +63,7 @@ def test_uniform_study_against_the_closed_form():
     level, half = study.levels[1], KAPPA * np.pi**2 * 0.125 / 2
     in_time = exact(-np.log((1 - half) / (1 + half)) / 0.125) - exact()
     assert level.time == pytest.approx(in_time, rel=0.03)
-    assert flat(level.cells).sum() == pytest.approx(level.space)
+    assert flat(level.by_cell).sum() == pytest.approx(level.space)
     assert level.steps.sum().to_list() == pytest.approx([level.space, level.time])
     assert abs(level.corrected - exact()) < 0.02 * abs(level.value - exact())
     budget = level.analysis.budget(amplitude, discretisation=level)
@@ -119,9 +119,9 @@ def cornered(mesh):
 
 def test_adaptivity_finds_the_corner_and_says_why_it_stopped():
     mesh, qoi = fa.read_mesh(ROOT / "meshes" / "l_shape.msh"), lambda m: assemble(m * dx)
-    study = fa.adaptive_study(cornered, mesh, qoi, tolerance=1e-9, max_unknowns=400)
+    study = fa.adaptive_study(cornered, qoi, mesh, tolerance=1e-9, max_unknowns=400)
     assert study.stopped == "unknowns" and study.table.unknowns.max() <= 400
-    cells = study.levels[0].cells
+    cells = study.levels[0].by_cell
     x = SpatialCoordinate(mesh)
     distance = flat(Function(cells.function_space()).interpolate(inner(x, x) ** 0.5))
     assert distance[np.abs(flat(cells)).argmax()] < 0.2
@@ -131,7 +131,7 @@ def test_adaptivity_finds_the_corner_and_says_why_it_stopped():
     assert (study.table.estimate.iloc[0] - study.table.estimate.iloc[-1]) / gained == pytest.approx(
         1, abs=0.3
     )
-    assert fa.adaptive_study(cornered, mesh, qoi, tolerance=1.0).stopped == "tolerance"
+    assert fa.adaptive_study(cornered, qoi, mesh, tolerance=1.0).stopped == "tolerance"
 
 
 def test_a_diagonal_prior_is_called_meaningless():
@@ -158,9 +158,9 @@ def test_mesh_files_and_their_mistakes(tmp_path):
         "cut short": lambda: fa.read_mesh(tmp_path / "short.msh"),
         "damaged": lambda: fa.read_mesh(tmp_path / "broken.msh"),
         "No such file": lambda: fa.read_mesh(tmp_path / "absent.msh"),
-        "were moved": lambda: fa.uniform_study(one_mode, moved, amplitude, 0.25),
+        "were moved": lambda: fa.uniform_study(one_mode, amplitude, moved, 0.25),
         "'quadrilateral' cannot": lambda: fa.adaptive_study(
-            one_mode, quadrilaterals, amplitude, tolerance=1
+            one_mode, amplitude, quadrilaterals, tolerance=1
         ),
     }.items():
         with pytest.raises(fa.InputError, match=message):
@@ -173,8 +173,8 @@ def test_meshes_made_by_others(shared_data):
         build = lambda mesh: one_mode(mesh, 0.25)
         study = fa.adaptive_study(
             build,
-            mesh,
             amplitude,
+            mesh,
             tolerance=0,
             max_unknowns=4 * FunctionSpace(mesh, "CG", 1).dim(),
             fraction=0.8,

@@ -22,7 +22,7 @@ def model_of(resolution, hours=3, step=3600):
 
 def twin(model):
     truth = model.state(**WAVE)
-    sensors = fa.Sensors.on_grid(model, 12, 6)
+    sensors = fa.Sensors.on_grid(model, 6, 12)
     values = [sensors.measure(x) for x in model.run(truth)[1:]]
     observations = fa.Observations(sensors, model.times[1:], values, {"u": 1, "v": 1, "h": 20})
     return fa.FourDVar(model, truth, fa.Covariance.diagonal(model.space, (1, 20)), observations)

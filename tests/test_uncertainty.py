@@ -72,7 +72,7 @@ def test_model_noise_correlated_in_space_and_time(dense, model_gain):
     ):
         budget = analysis.budget(weighted_mean, noise=noise)
         assert budget.table["std"]["model"] ** 2 == pytest.approx(expected, rel=1e-7)
-        assert budget.steps.variance.sum() == pytest.approx(expected, rel=1e-7)
+        assert budget.by_step.variance.sum() == pytest.approx(expected, rel=1e-7)
     assert budget.impact.model_variance(space, in_time).sum() == pytest.approx(expected, rel=1e-7)
 
 
@@ -111,8 +111,8 @@ def test_low_rank_posterior_makes_later_solves_cheap():
     assert len(posterior.eigenvalues) < 30
     member = problem.perturbed(problem.draw_errors(0))
     assert member.solve(preconditioner=posterior).iterations <= first.iterations / 4
-    plain = first.impact(mean, preconditioner=problem.covariance)
-    assert first.impact(mean, preconditioner=posterior).iterations <= plain.iterations / 3
+    plain = first.impact_factors(mean, preconditioner=problem.covariance)
+    assert first.impact_factors(mean, preconditioner=posterior).iterations <= plain.iterations / 3
 
 
 def test_intervals_cover_and_an_ensemble_matches_the_prediction():
@@ -126,7 +126,7 @@ def test_intervals_cover_and_an_ensemble_matches_the_prediction():
     result = fa.run_ensemble(
         ideal, weighted_mean, errors, noise, members=200, preconditioner=posterior
     )
-    assert result.table().inside.all() and result.paired_slope == pytest.approx(1, abs=1e-6)
+    assert result.table.inside.all() and result.paired_slope == pytest.approx(1, abs=1e-6)
     np.testing.assert_allclose(result.members.estimate, result.members.actual, atol=1e-7)
     # Each member's interval is this one moved by its error, and should hold the ideal value.
     low, high = result.budget.interval(0.95)
@@ -157,7 +157,7 @@ def test_a_member_that_fails_is_reported():
         )
     assert result.members.actual.isna().all() and "max_iterations" in str(result)
     with pytest.raises(fa.NumericalError, match="too few"):
-        result.table()
+        result.intervals(0.9)
 
 
 def test_bad_statistics_are_refused():

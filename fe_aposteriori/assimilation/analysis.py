@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..estimator.covariance_kinds import Operator
-from ..estimator.hessian import ConjugateGradients
-from ..estimator.impact import ImpactFactors, compute_impact, hessian_solver
+from ..estimator.factors import ImpactFactors
+from ..estimator.hessian import ConjugateGradients, Stop
+from ..estimator.impact import compute_impact, hessian_solver
 from ..estimator.qoi import QoI, evaluate
 from ..estimator.quasi_newton import Preconditioning
 from ..exceptions import InputError
@@ -25,6 +26,8 @@ from .sensors import Sensors
 
 if TYPE_CHECKING:
     from .fourdvar import FourDVar
+
+LOOSEST_ACCURACY = 1e-3
 
 
 def require_analysis(given: Any) -> None:
@@ -100,6 +103,12 @@ class Analysis(Preconditioning):
         """The value of a QoI."""
         return evaluate(qoi, self._cost, self._point)
 
+    def _default_stop(self, max_iterations: int) -> Stop:
+        """The data only add curvature, so B is a ceiling of ∇²j⁻¹."""
+        rtol = max(self._rtol, 1e-10)
+        accuracy = min(np.sqrt(rtol), LOOSEST_ACCURACY)
+        return Stop(rtol, max_iterations, self.problem._prior.action, accuracy)
+
     def _sensitivities(
         self,
         qoi: QoI,
@@ -108,18 +117,16 @@ class Analysis(Preconditioning):
         preconditioner: Any = None,
         max_iterations: int = 1000,
     ) -> Sensitivities:
-        rtol = max(self._rtol, 1e-10) if rtol is None else rtol
+        stop = self._default_stop(max_iterations) if rtol is None else Stop(rtol, max_iterations)
         solver = self._solver
         if preconditioner is not None:
             solver = hessian_solver(self._cost, self._point, preconditioner)
-        impact = compute_impact(
-            self._cost, self._point, qoi, solver, method, rtol, max_iterations, self._progress
-        )
+        impact = compute_impact(self._cost, self._point, qoi, solver, method, stop, self._progress)
         problem = self.problem
         data = -problem._noise.solve(problem._recorded().latest_tangent())
         return Sensitivities(impact, data, problem._prior.solve(impact._weights.influence))
 
-    def impact(
+    def impact_factors(
         self,
         qoi: QoI,
         *,
@@ -128,9 +135,10 @@ class Analysis(Preconditioning):
         rtol: float | None = None,
         max_iterations: int = 1000,
     ) -> ImpactFactors:
-        """The impact factors of a QoI, with the options of `impact_factors`.
+        """The impact factors of a QoI, with the options of the function of the same name.
 
-        By default the optimiser's L-BFGS pairs precondition CG, and ``rtol`` is the optimiser's.
+        By default the optimiser's L-BFGS pairs precondition CG, which stops at the optimiser's
+        ``rtol``, or sooner if it can show that the posterior variance has that relative accuracy.
         Each solve starts from what earlier ones found, so asking again costs one Hessian action.
         """
         return self._sensitivities(qoi, rtol, method, preconditioner, max_iterations).impact
@@ -160,7 +168,7 @@ class Analysis(Preconditioning):
         discretisation
             The QoI's `DiscretisationError`, which adds a line for space and one for time.
         preconditioner, method, rtol, max_iterations
-            As for `impact`.
+            As for `impact_factors`.
         """
         operators = NoiseOperators(self.problem, noise or Noise())
         sensitivities = self._sensitivities(qoi, rtol, method, preconditioner, max_iterations)
@@ -223,8 +231,8 @@ class Analysis(Preconditioning):
 
         ``where`` is `Sensors` on the (first) control's space, for the covariance of the control
         with what each channel measures of it; or one functional, as a ``Cofunction`` for each
-        control. The column that belongs to a QoI is ``impact(qoi).influence``.
+        control. The column that belongs to a QoI is ``impact_factors(qoi).influence``.
         """
         rows = self._rows_of(where) if isinstance(where, Sensors) else [self._dual_values(where)]
-        solutions = (self._solver.solve(row, rtol, 1000).values for row in rows)
+        solutions = (self._solver.solve(row, Stop(rtol)).values for row in rows)
         return [self.problem._layout.functions(each) for each in solutions]

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..estimator.estimate import ErrorEstimate
-from ..estimator.impact import ImpactFactors
+from ..estimator.factors import ImpactFactors
 from ..exceptions import InputError
+from ..tape.checks import require_probability
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +28,7 @@ class Budget:
         its ``contribution`` to the bias, and its share of the ``variance``.
     model
         The model's line of the bias, by term, step and place.
-    steps
+    by_step
         A row for each step: its ``contribution`` to that line, and its share of the ``variance``.
     impact
         The impact factors behind all of it.
@@ -37,7 +38,7 @@ class Budget:
     table: pd.DataFrame
     observations: pd.DataFrame
     model: ErrorEstimate
-    steps: pd.DataFrame
+    by_step: pd.DataFrame
     impact: ImpactFactors
 
     @property
@@ -52,8 +53,7 @@ class Budget:
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """Where the ideal QoI lies with this probability: the value less its bias, ± noise."""
-        if not 0 < level < 1:
-            raise InputError(f"The level is a probability, such as 0.95, not {level}.")
+        require_probability(level, "The level")
         half_width = NormalDist().inv_cdf((1 + level) / 2) * self.std
         return self.value - self.bias - half_width, self.value - self.bias + half_width
 

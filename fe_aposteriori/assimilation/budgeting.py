@@ -8,10 +8,11 @@ import pandas as pd
 
 from ..estimator.covariance import require_variance
 from ..estimator.estimate import ErrorEstimate
-from ..estimator.impact import ImpactFactors
+from ..estimator.factors import ImpactFactors
+from ..models.model import Model
 from ..tape.arrays import Array
 from .budget import Budget
-from .errors import Errors
+from .errors import Errors, background_error, forcing_error, model_error, require_errors
 from .noise import NoiseOperators
 
 if TYPE_CHECKING:
@@ -28,13 +29,22 @@ class Sensitivities:
 
     def biases(self, problem: "FourDVar", errors: Errors) -> tuple[Array, float, ErrorEstimate]:
         """The contributions of each datum's error, of the background's, and of the model's."""
-        errors = problem._scaled(errors, 1.0)
-        data = np.zeros_like(self.data) if errors.data is None else self.data * errors.data
-        background, layout = 0.0, problem._layout
-        if errors.background is not None:
-            background = float(layout.dot(self.background, layout.join(errors.background)))
-        term = errors.forcing and problem.model.forcing_term(errors.forcing)
-        return data, background, self.impact.estimate(errors.model, equation_error=term)
+        require_errors(errors)
+        data = np.zeros_like(self.data)
+        if errors.data is not None:
+            data = self.data * problem._per_observation(errors.data, "The data error")
+        return data, self.background_bias(errors), self.model_bias(errors, problem.model)
+
+    def background_bias(self, errors: Errors) -> float:
+        layout = self.impact._weights.layout
+        shift = background_error(errors, layout)
+        return 0.0 if shift is None else float(layout.dot(self.background, shift))
+
+    def model_bias(self, errors: Errors, model: Model | None) -> ErrorEstimate:
+        """Only a forcing needs the model."""
+        forcing, space = forcing_error(errors), self.impact._weights.states[0].space
+        term = model.forcing_term(forcing) if model and forcing else None
+        return self.impact.estimate(model_error(errors, space), equation_error=term)
 
     def covariances(
         self, other: "Sensitivities", noise: NoiseOperators

@@ -1,19 +1,24 @@
 """Errors in what an inverse problem is given."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 from ..estimator.qoi import require_arguments
 from ..estimator.weighing import as_function
+from ..exceptions import InputError
 from ..models.model import Forcing, Model
-from ..tape.arrays import Control
+from ..tape.arrays import Array, Control, Layout, Space, enlist, function, local_size
 from ..tape.blocks import combine
-from ..tape.checks import checked_values
+from ..tape.checks import checked_control, checked_values, describe
+from ..tape.numbering import is_nodal
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Errors:
     """Known errors, or the means of random ones: what was used minus what is ideal.
 
@@ -24,9 +29,10 @@ class Errors:
         observed values, or one with an entry for each observation. For several sets of
         observations also a list, with one of these for each.
     background
-        Δθᵇ, in the form of the control.
+        Δθᵇ, in the form of the control. A number stands for a uniform field.
     model
-        Δx: a ``Function`` that each step adds, a list of them, or ``(k, x, m) -> Function``.
+        Δx: a number or a ``Function`` that each step adds, a list with a ``Function`` for each
+        step, or ``(k, x, m) -> Function``.
     forcing
         Δf in x' = f + Δf, as a number, a UFL expression, or ``(t, x) -> expression``, for `Heat`.
     """
@@ -59,20 +65,45 @@ class ModelWithError(Model):
         return ModelWithError(self._model.forced(forcing), self._error)
 
 
-def scaled_model_errors(model: Model, errors: Errors, scale: float) -> tuple[Any, Forcing | None]:
-    """``errors.model`` and ``errors.forcing`` times a number, as functions."""
+def require_errors(given: Any) -> None:
+    if not isinstance(given, Errors):
+        raise InputError(f"errors must be an Errors, not a {type(given).__name__}.")
+
+
+def _as_field(given: Any, space: Space, what: str) -> Any:
+    """A number as the field that has it everywhere. Anything else stays as it is."""
+    if not isinstance(given, Real):
+        return given
+    if len(space) > 1 or not is_nodal(space):
+        raise InputError(f"{what} must be a Function: one number cannot fill ({describe(space)}).")
+    return function(space, np.full(local_size(space), float(given)))
+
+
+def background_error(errors: Errors, layout: Layout) -> Array | None:
+    if errors.background is None:
+        return None
+    given, what = enlist(errors.background), "The background error"
+    fields = [_as_field(each, space, what) for each, space in zip(given, layout.spaces)]
+    return checked_control(fields + given[len(fields) :], layout, what)
+
+
+def model_error(errors: Errors, space: Space, scale: float = 1.0) -> Callable[..., Any] | None:
+    """``errors.model`` times a number, as a function of (k, x, m)."""
+    given = as_function(_as_field(errors.model, space, "The model error"))
 
     def of_step(k: int, x: fd.Function, m: Control) -> fd.Function | None:
-        if (error := as_function(errors.model)(k, x, m)) is None:
+        if (error := given(k, x, m)) is None:
             return None
-        checked_values(error, model.space, f"The model error of step {k}")
+        checked_values(error, space, f"The model error of step {k}")
         return combine([scale], [error])
 
+    return None if errors.model is None else of_step
+
+
+def forcing_error(errors: Errors, scale: float = 1.0) -> Forcing | None:
+    """``errors.forcing`` times a number, as a function of (t, x)."""
     forcing = as_function(errors.forcing)
-    return (
-        None if errors.model is None else of_step,
-        None if errors.forcing is None else lambda t, x: fd.Constant(scale) * forcing(t, x),
-    )
+    return None if errors.forcing is None else lambda t, x: fd.Constant(scale) * forcing(t, x)
 
 
 def perturbed_model(model: Model, errors: Errors) -> Model:

@@ -20,7 +20,14 @@ from ..tape.arrays import Array, Control, Layout, enlist, function, view
 from ..tape.checks import checked_control
 from ..tape.trajectory import Trajectory
 from .analysis import Analysis
-from .errors import Errors, perturbed_model, scaled_model_errors
+from .errors import (
+    Errors,
+    background_error,
+    forcing_error,
+    model_error,
+    perturbed_model,
+    require_errors,
+)
 from .minimise import minimise
 from .misfits import BackgroundMisfit, DataMisfit
 from .noise import Noise, NoiseOperators
@@ -148,15 +155,14 @@ class FourDVar:
 
     def _scaled(self, errors: Errors, scale: float) -> Errors:
         """The errors times a number, with the data's as one array."""
-        if not isinstance(errors, Errors):
-            raise InputError(f"errors must be an Errors, not a {type(errors).__name__}.")
-        data, background, layout = errors.data, errors.background, self._layout
-        if data is not None:
-            data = scale * self._per_observation(data, "The data error")
-        if background is not None:
-            shift = checked_control(background, layout, "The background error")
-            background = layout.functions(scale * shift)
-        return Errors(data, background, *scaled_model_errors(self.model, errors, scale))
+        require_errors(errors)
+        data, shift = errors.data, background_error(errors, self._layout)
+        return Errors(
+            data=None if data is None else scale * self._per_observation(data, "The data error"),
+            background=None if shift is None else self._layout.functions(scale * shift),
+            model=model_error(errors, self.model.space, scale),
+            forcing=forcing_error(errors, scale),
+        )
 
     def perturbed(self, errors: Errors, scale: float = 1.0) -> "FourDVar":
         """This problem with ``scale`` times the errors added. With −1 they are taken out."""

@@ -11,7 +11,7 @@ import numpy as np
 from firedrake import ConvergenceError
 
 from ..estimator.covariance_kinds import Operator
-from ..estimator.hessian import ConjugateGradients, IndefiniteHessian, fraction_converged
+from ..estimator.hessian import ConjugateGradients, IndefiniteHessian, Stop, fraction_converged
 from ..estimator.quasi_newton import InverseHessian
 from ..exceptions import InputError, ModelFailure
 from ..progress import Report
@@ -85,7 +85,7 @@ def _line_search(cost: TapedCost, start: Iterate, direction: Array, step: float)
 def _newton_direction(cost: TapedCost, at: Iterate, inverse: InverseHessian, rtol: float) -> Array:
     solver = ConjugateGradients(lambda v: cost.hessian(at.point, v), cost.layout, inverse)
     try:
-        direction = solver.iterate(-at.gradient, rtol, MEMORY).values
+        direction = solver.iterate(-at.gradient, Stop(rtol, MEMORY)).values
     except IndefiniteHessian:
         direction = (
             solver.project(-at.gradient)[0] if len(solver.directions) else -inverse(at.gradient)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .fourdvar import FourDVar
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Noise:
     """The true covariances of the errors, where they differ from those that the cost assumes.
 

@@ -101,15 +101,15 @@ class Sensors:
     @staticmethod
     def on_grid(
         model: ShallowWater,
-        longitudes: int = 72,
         latitudes: int = 36,
+        longitudes: int = 72,
         variables: Sequence[str] = geography.VARIABLES,
     ) -> "Sensors":
-        """Stations at the centres of a regular grid of ``longitudes`` × ``latitudes`` cells.
+        """Stations at the centres of a regular grid of ``latitudes`` × ``longitudes`` cells.
 
         They run from west to east within each latitude, from the south, and measure ``variables``.
         """
-        latitude, longitude = np.meshgrid(*regular_grid(longitudes, latitudes), indexing="ij")
+        latitude, longitude = np.meshgrid(*regular_grid(latitudes, longitudes), indexing="ij")
         return Sensors.on_sphere(model, latitude, longitude, variables)
 
     def measure(self, state: fd.Function) -> Array:

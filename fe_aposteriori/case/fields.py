@@ -40,6 +40,6 @@ def qoi_fields(solved: Solved, qoi: str) -> dict[str, Titled]:
     if keys.model or getattr(keys, "forcing", None):
         fields["model_bias"] = Titled("Density of the model's bias", budget.model.field())
     if error := solved.discretisation.get(qoi):
-        shares = density(mesh, view(error.cells), "discretisation")
+        shares = density(mesh, view(error.by_cell), "discretisation")
         fields["discretisation"] = Titled("Density of the discretisation error", shares)
     return fields

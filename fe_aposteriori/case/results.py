@@ -88,7 +88,7 @@ def write_results(
         "budget": {name: budget.table.reset_index() for name, budget in budgets},
         "by_sensor": {name: by_sensor(budget) for name, budget in budgets},
         "by_observation": {name: budget.observations for name, budget in budgets},
-        "by_step": {name: budget.steps.reset_index() for name, budget in budgets},
+        "by_step": {name: budget.by_step.reset_index() for name, budget in budgets},
         **{study: {q: each.table for q, each in own.items()} for study, own in findings.items()},
     }
     for name, by_qoi in tables.items():

@@ -77,8 +77,8 @@ class Studies:
     def refinement(self, name: str) -> Finding:
         study = uniform_study(
             self._prepared.translation.problem,
-            self._prepared.mesh,
             self._prepared.qois[name],
+            self._prepared.mesh,
             1.0,
             levels=self._case.studies.refinement_levels or 0,
             reference_levels=0,

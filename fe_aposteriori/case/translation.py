@@ -140,7 +140,8 @@ class Translation(ABC):
                 for name, space in zip(self.case.priors, problem._layout.spaces)
             ]
         of_step = keys.model and self.field(model, keys.model)
-        errors = Errors(keys.data, background, of_step, self.forcing(mesh_of(model.space)))
+        forcing = self.forcing(mesh_of(model.space))
+        errors = Errors(data=keys.data, background=background, model=of_step, forcing=forcing)
         problem._scaled(errors, 1.0)  # Finds a wrong sensor's name before the solve.
         return errors
 

@@ -22,7 +22,7 @@ from ..tape.arrays import (
     view,
 )
 from ..tape.checks import checked_values, describe
-from ..tape.operators import Parameters
+from ..tape.matrices import Parameters
 from .covariance_kinds import (
     CovarianceOperator,
     autoregressive,

@@ -26,8 +26,9 @@ from ..tape.arrays import (
     to_array,
 )
 from ..tape.cells import cell_volumes
+from ..tape.matrices import Matrix, Parameters
 from ..tape.numbering import Numbering, is_nodal
-from ..tape.operators import CURVED_QUADRATURE, Mass, Matrix, Parameters, positive_definite_solver
+from ..tape.operators import CURVED_QUADRATURE, Mass, positive_definite_solver
 
 Operator = Callable[[Array], Array]
 Draw = Callable[[np.random.Generator], Array]

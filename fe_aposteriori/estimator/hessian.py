@@ -25,10 +25,26 @@ class IndefiniteHessian(NumericalError):
 
 
 @dataclass(frozen=True)
+class Stop:
+    """When CG has converged, and when it gives up.
+
+    It has converged at a relative residual of ``rtol``. With a ``ceiling`` C ⪰ ∇²j⁻¹, the error's
+    energy is at most r·C r, so it has also converged once that shows a relative error below
+    ``accuracy``.
+    """
+
+    rtol: float
+    max_iterations: int = 1000
+    ceiling: Operator | None = None
+    accuracy: float = 0.0
+
+
+@dataclass(frozen=True)
 class Solution:
     values: Array
     iterations: int
     residual: float
+    converged: bool = True
 
 
 class ConjugateGradients:
@@ -89,9 +105,13 @@ class ConjugateGradients:
         self.directions.append(direction / np.sqrt(curvature))
         self.images.append(image / np.sqrt(curvature))
 
-    def iterate(
-        self, rhs: Array, rtol: float, max_iterations: int, report: Report | None = None
-    ) -> Solution:
+    def _is_accurate(self, solution: Array, rhs: Array, residual: Array, stop: Stop) -> bool:
+        if stop.ceiling is None:
+            return False
+        dot = self.layout.dot
+        return dot(residual, stop.ceiling(residual)) <= stop.accuracy**2 * dot(solution, rhs)
+
+    def iterate(self, rhs: Array, stop: Stop, report: Report | None = None) -> Solution:
         """The best solution within the limit, converged or not."""
         solution, residual = np.zeros_like(rhs), rhs
         if not (initial := self.norm(rhs)):
@@ -104,21 +124,22 @@ class ConjugateGradients:
             relative = norm / initial
             if report:
                 status = f"{iterations} iterations, residual {relative:.1e}"
-                report(fraction_converged(relative, rtol), status)
+                report(fraction_converged(relative, stop.rtol), status)
+            converged = relative <= stop.rtol or (
+                relative <= stop.accuracy and self._is_accurate(solution, rhs, residual, stop)
+            )
             exhausted = len(self.directions) >= self.layout.dimension
-            if relative <= rtol or iterations == max_iterations or exhausted:
-                return Solution(solution, iterations, relative)
+            if converged or iterations == stop.max_iterations or exhausted:
+                return Solution(solution, iterations, relative, converged)
             self.add_direction(direction)
             iterations += 1
 
-    def solve(
-        self, rhs: Array, rtol: float, max_iterations: int, report: Report | None = None
-    ) -> Solution:
-        solution = self.iterate(rhs, rtol, max_iterations, report)
-        if solution.residual > rtol:
+    def solve(self, rhs: Array, stop: Stop, report: Report | None = None) -> Solution:
+        solution = self.iterate(rhs, stop, report)
+        if not solution.converged:
             raise NumericalError(
                 f"The Hessian equation did not converge: after {solution.iterations} iterations "
-                f"the residual is {solution.residual:.2e}, and rtol is {rtol:.0e}. Raise "
+                f"the residual is {solution.residual:.2e}, and rtol is {stop.rtol:.0e}. Raise "
                 "max_iterations or rtol, or pass the prior covariance as the preconditioner."
             )
         return solution

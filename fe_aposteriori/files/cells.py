@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from fe_aposteriori.exceptions import InputError
+from ..exceptions import InputError
 
 MAX_ROWS = 10_000_000
 

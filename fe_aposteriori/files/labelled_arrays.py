@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fe_aposteriori.exceptions import InputError
-from fe_aposteriori.files.cells import Column, Grid, Request, as_text, check_size, split_unit
+from ..exceptions import InputError
+from .cells import Column, Grid, Request, as_text, check_size, split_unit
 
 _CF_ROLES = {
     ("standard_name", "time"): "time",

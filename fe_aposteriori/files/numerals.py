@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from fe_aposteriori.exceptions import InputError
-from fe_aposteriori.files.cells import Column, as_text
+from ..exceptions import InputError
+from .cells import Column, as_text
 
 _MISSING_TEXTS = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--", "—"}
 # A marker that was pasted in says nothing about the decimal mark of the numbers around it.

@@ -17,16 +17,16 @@ from pyadjoint import no_annotations
 from .. import __version__
 from ..assimilation.analysis import Analysis
 from ..assimilation.budget import Budget
-from ..assimilation.errors import Errors
+from ..assimilation.budgeting import Sensitivities
+from ..assimilation.errors import Errors, require_errors
 from ..assimilation.observations import per_name
-from ..estimator.impact import ImpactFactors
+from ..estimator.factors import ImpactFactors
 from ..exceptions import InputError
 from ..models import sphere
 from ..models.boundaries import boundary_names, name_boundaries
 from ..models.model import Model
 from ..tape.arrays import Array, Control, enlist
 from ..tape.cells import mesh_of
-from ..tape.checks import checked_control
 from .field_store import FieldReader, FieldWriter
 from .output import on_first_rank
 from .saved_impact import control_rows, control_values, described, restored
@@ -72,23 +72,18 @@ class SavedResults:
         """
         if qoi not in self.budgets:
             raise InputError(f"There is no saved budget {qoi!r}, only {list(self.budgets)}.")
-        if not isinstance(errors, Errors):
-            raise InputError(f"errors must be an Errors, not a {type(errors).__name__}.")
-        impact, background, term = self.impacts[qoi], 0.0, None
-        if errors.background is not None:
-            layout = impact._weights.layout
-            shift = checked_control(errors.background, layout, "The background error")
-            background = layout.dot(self._backgrounds[qoi], shift)
-        if errors.forcing is not None:
-            times = np.asarray(self.times)
-            if not (model and model.space == self.space and np.array_equal(model.times, times)):
-                raise InputError("A forcing needs model=, made on the saved space and times.")
-            term = model.forcing_term(errors.forcing)
+        require_errors(errors)
+        same = model and model.space == self.space and np.array_equal(model.times, self.times)
+        if errors.forcing is not None and not same:
+            raise InputError("A forcing needs model=, made on the saved space and times.")
         table = self.observations[qoi]
+        found = Sensitivities(
+            self.impacts[qoi], table.sensitivity.to_numpy(), self._backgrounds[qoi]
+        )
         parts = {
-            "data": table.sensitivity.to_numpy() @ _data_errors(table, errors.data),
-            "background": background,
-            "model": impact.estimate(errors.model, equation_error=term).total,
+            "data": found.data @ _data_errors(table, errors.data),
+            "background": found.background_bias(errors),
+            "model": found.model_bias(errors, model).total,
         }
         return pd.Series(parts | {"total": sum(parts.values())}, name=qoi)
 

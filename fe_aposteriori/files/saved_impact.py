@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..estimator.impact import ImpactFactors
+from ..estimator.factors import ImpactFactors
 from ..estimator.weighing import Factors, Weights
 from ..tape.arrays import Array, Layout
 from .field_store import FieldReader, FieldWriter

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from fe_aposteriori.exceptions import InputError
-from fe_aposteriori.files.cells import (
+from ..exceptions import InputError
+from .cells import (
     Grid,
     as_text,
     listing,
@@ -19,7 +19,7 @@ from fe_aposteriori.files.cells import (
     nearest,
     split_unit,
 )
-from fe_aposteriori.files.timestamps import SECONDS_PER_UNIT
+from .timestamps import SECONDS_PER_UNIT
 
 CARTESIAN = ("x", "y", "z")
 GEOGRAPHIC = ("latitude", "longitude")

@@ -11,9 +11,9 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from fe_aposteriori.exceptions import InputError, TrustWarning
-from fe_aposteriori.files.cells import Column, as_text, name_key
-from fe_aposteriori.files.numerals import NumberFormat
+from ..exceptions import InputError, TrustWarning
+from .cells import Column, as_text, name_key
+from .numerals import NumberFormat
 
 SECONDS_PER_UNIT = {
     name: seconds

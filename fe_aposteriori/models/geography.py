@@ -11,10 +11,12 @@ from pyadjoint import no_annotations
 from scipy.interpolate import RectBivariateSpline
 
 from ..exceptions import InputError
-from ..tape.arrays import Array, Layout, Space, function, global_sum, to_array, view
+from ..tape.arrays import Array, Layout, Space, function, global_sum, view
 from ..tape.cells import mesh_of
 from ..tape.checks import require_finite
-from ..tape.operators import CURVED_QUADRATURE, Mass, Matrix
+from ..tape.compiled_form import CompiledForm
+from ..tape.matrices import Matrix
+from ..tape.operators import CURVED_QUADRATURE, Mass
 from ..tape.points import Points
 from .sphere import RADIUS, geographic, local_axes
 
@@ -141,8 +143,8 @@ def project(space: Space, *components: Any) -> Array:
         )
         sampled = function(fd.VectorFunctionSpace(mesh, "DG", 3), np.ravel(wind))
     require_finite(view(sampled), mesh.comm, "the field to be put on the sphere")
-    load = fd.assemble(fd.inner(sampled, fd.TestFunction(space)) * fd.dx(degree=CURVED_QUADRATURE))
-    return Mass(space).solve(to_array(load))
+    load = fd.inner(sampled, fd.TestFunction(space)) * fd.dx(degree=CURVED_QUADRATURE)
+    return Mass(space).solve(CompiledForm(load)())
 
 
 def dataset(values: Array, latitude: Array, longitude: Array) -> xr.Dataset:

@@ -13,7 +13,8 @@ from pyadjoint import no_annotations, stop_annotating
 from ..exceptions import InputError
 from ..tape.arrays import Control, Space, degree_of, enlist, view
 from ..tape.cached_solver import CachedSolver, solve_with
-from ..tape.operators import Parameters, fast_direct_parameters
+from ..tape.matrices import Parameters
+from ..tape.operators import fast_direct_parameters
 from .boundaries import boundary_tags
 from .model import Forcing, Model
 

@@ -19,12 +19,8 @@ from ..tape.blocks import combine
 from ..tape.cached_solver import CachedSolver, solve_with
 from ..tape.cells import cell_volumes, mesh_of
 from ..tape.checks import checked_values
-from ..tape.operators import (
-    CURVED_QUADRATURE,
-    Parameters,
-    fast_direct_parameters,
-    interpolation_matrix,
-)
+from ..tape.matrices import Parameters, interpolation_matrix
+from ..tape.operators import CURVED_QUADRATURE, fast_direct_parameters
 from . import geography
 from .grids import global_field
 from .model import Model
@@ -96,11 +92,12 @@ class ShallowWater(Model):
     def _residual(self, middle: fd.Function, old: fd.Function, guess: fd.Function) -> ufl.Form:
         """Half a step: implicit in ``middle``, with the nonlinear terms taken at ``guess``."""
         w, phi = fd.TestFunctions(self.space)
-        # The sphere's own normal, and one side's normal to an edge, halve the cost of assembly.
-        up, n = (
-            fd.SpatialCoordinate(self.mesh) / fd.Constant(RADIUS),
-            fd.FacetNormal(self.mesh)("+"),
-        )
+        # The sphere's own normal is quicker to assemble than the cell's.
+        up = fd.SpatialCoordinate(self.mesh) / fd.Constant(RADIUS)
+        # Curved cells meet at an angle, but agree on the flux through an edge and on its tangent.
+        # So it does not matter which side the partition calls "+".
+        n = fd.FacetNormal(self.mesh)("+")
+        along = cross(fd.CellNormal(self.mesh)("+"), n)
         g, depth, damping = (fd.Constant(c) for c in (GRAVITY, self.depth, self.wind / 8))
         coriolis = fd.Constant(2 * ROTATION) * up[2]
 
@@ -110,11 +107,13 @@ class ShallowWater(Model):
         u, h = fd.split(guess)
         turned, excess = dot(w, cross(up, u)), h - self.topography - depth
         inside = dot(up, curl(u)) * turned - dot(u, u) / 2 * div(w) - excess * dot(grad(phi), u)
-        slip = lambda wind: dot(jump(wind), cross(up("+"), n))
+        slip = lambda wind: dot(jump(wind), along)
         edges = slip(u) * (damping * slip(w) - avg(turned))
         edges += jump(phi) * (dot(u("+"), n) * avg(excess) + damping * jump(h))
 
-        change = fd.inner(middle - old, fd.TestFunction(self.space)) / self._half_step
+        # Part by part, so that no kernel is compiled for the empty blocks of its matrix.
+        parts = zip(fd.split(middle), fd.split(old), (w, phi))
+        change = sum(fd.inner(a - b, test) for a, b, test in parts) / self._half_step
         return (change + waves + inside) * self._dx + edges * self._dS
 
     @cached_property
@@ -183,7 +182,7 @@ class ShallowWater(Model):
         """
         axes = [
             np.array(default if given is None else given, dtype=float, ndmin=1)
-            for given, default in zip((latitude, longitude), regular_grid(72, 36))
+            for given, default in zip((latitude, longitude), regular_grid(36, 72))
         ]
         if (key := (axes[0].tobytes(), axes[1].tobytes())) not in self._grids:
             positions = checked_positions(*np.meshgrid(*axes, indexing="ij"))

@@ -103,7 +103,7 @@ def checked_positions(latitude: Any, longitude: Any) -> tuple[Array, Array]:
     return latitude, longitude
 
 
-def regular_grid(longitudes: int, latitudes: int) -> tuple[Array, Array]:
+def regular_grid(latitudes: int, longitudes: int) -> tuple[Array, Array]:
     """The latitudes and longitudes of the centres of a regular grid's cells."""
     return (
         (np.arange(latitudes) + 0.5) * 180 / latitudes - 90,

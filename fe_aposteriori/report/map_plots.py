@@ -55,7 +55,7 @@ def _draw_points(axis: Any, values: pd.Series, contours: Any) -> Any:
 
 
 def _on_globe(field: fd.Function) -> xr.DataArray:
-    latitude, longitude = regular_grid(180, 90)
+    latitude, longitude = regular_grid(90, 180)
     up = local_axes(latitude[:, None], longitude)[2].reshape(-1, 3)
     space = field.function_space()
     values = Points(space.mesh(), RADIUS * up, str).evaluation(space) @ view(field)

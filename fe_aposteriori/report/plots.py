@@ -3,30 +3,30 @@
 from .field_plots import space_time
 from .map_plots import maps
 from .study_plots import (
+    consistency,
     convergence,
     correlations,
     distributions,
     ensemble,
-    impact,
+    observation_impact,
     placement,
     remainders,
-    residuals,
     second_order,
     suspects,
 )
 from .table_plots import fit, sensors, sources
 
 __all__ = [
+    "consistency",
     "convergence",
     "correlations",
     "distributions",
     "ensemble",
     "fit",
-    "impact",
     "maps",
+    "observation_impact",
     "placement",
     "remainders",
-    "residuals",
     "second_order",
     "sensors",
     "sources",

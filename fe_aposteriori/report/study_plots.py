@@ -81,7 +81,7 @@ def correlations(fit: ModelErrorFit) -> Figure:
 def ensemble(result: EnsembleResult) -> Figure:
     """The members' errors against the predicted distribution, and against their own estimates."""
     figure, (spread, paired) = panels(2, 2, (4.8, 3.8))
-    members, (mean, variance) = result.members.dropna(), result.table().predicted
+    members, (mean, variance) = result.members.dropna(), result.table.predicted
     x = mean + np.sqrt(variance) * np.linspace(-4, 4, 200)
     spread.hist(members.actual, bins="sqrt", density=True, color="0.8", label="members")
     spread.plot(x, stats.norm.pdf(x, mean, np.sqrt(variance)), label="predicted")
@@ -93,7 +93,7 @@ def ensemble(result: EnsembleResult) -> Figure:
     return figure
 
 
-def impact(table: pd.DataFrame) -> Figure:
+def observation_impact(table: pd.DataFrame) -> Figure:
     """The table of `observation_impact`."""
     titles = {"impact": "Impact on the QoI", "if_dropped": "Change of the QoI if dropped"}
     return bars(table, titles | {"sensitivity": "Change of the QoI for a bias of 1"})
@@ -115,7 +115,7 @@ def suspects(table: pd.DataFrame, *, most: int = 12) -> Figure:
     return figure
 
 
-def residuals(result: Consistency) -> Figure:
+def consistency(result: Consistency) -> Figure:
     """The channels whose residuals most exceed the assumed noise."""
     if not isinstance(result, Consistency):
         raise InputError("This plots what consistency() returns. An Analysis has plots.fit.")

@@ -109,7 +109,7 @@ def correlation_root(parameters: Array, latitude: Array, longitudes: int) -> Arr
 
 
 def fit_model_error(
-    model: ShallowWater, errors: Sequence[fd.Function], *, longitudes: int = 72, latitudes: int = 36
+    model: ShallowWater, errors: Sequence[fd.Function], *, latitudes: int = 36, longitudes: int = 72
 ) -> ModelErrorFit:
     """Fit a stationary Gaussian model to one-step errors, sampled on a regular grid.
 
@@ -120,7 +120,7 @@ def fit_model_error(
         raise InputError("Bessel fits are for ShallowWater. Use Covariance.from_samples instead.")
     if len(errors) < FEWEST_SAMPLES:
         raise InputError(f"Fits need at least {FEWEST_SAMPLES} samples, not {len(errors)}.")
-    grid = regular_grid(longitudes, latitudes)
+    grid = regular_grid(latitudes, longitudes)
     samples = np.moveaxis(model.to_grid(errors, *grid).to_dataarray().to_numpy(), 0, -1)
     std, latitude = samples.std(axis=0, ddof=1), np.radians(grid[0])
     standard = (samples - samples.mean(axis=0)) / np.maximum(samples.std(axis=0), 1e-300)

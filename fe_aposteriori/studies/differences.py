@@ -15,8 +15,8 @@ def one_step_differences(
     coarse: Model,
     fine: Model,
     fine_control: Control,
-    coarse_control: Control | None = None,
     *,
+    coarse_control: Control | None = None,
     progress: bool = True,
 ) -> list[fd.Function]:
     """For each step of the coarse model, its result minus the fine model's, from the same start.

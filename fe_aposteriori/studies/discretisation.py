@@ -31,9 +31,9 @@ class DiscretisationError:
         The analysis, and its QoI.
     space, time
         The two parts of the error.
-    cells
+    by_cell
         Each cell's share of ``space``, as the values of a piecewise constant field.
-    steps
+    by_step
         Each step's share of ``space`` and of ``time``.
     """
 
@@ -41,8 +41,8 @@ class DiscretisationError:
     value: float
     space: float
     time: float
-    cells: fd.Function
-    steps: pd.DataFrame
+    by_cell: fd.Function
+    by_step: pd.DataFrame
 
     @property
     def total(self) -> float:
@@ -114,7 +114,7 @@ def discretisation_error(
     if min(orders) <= 0:
         raise InputError(f"The orders must be positive, not {orders}.")
     in_space, in_time = (1 / (1 - 2.0**-order) for order in orders)
-    impact = analysis.impact(qoi, rtol=max(analysis._rtol, 1e-4))
+    impact = analysis.impact_factors(qoi, rtol=max(analysis._rtol, 1e-4))
     finer = built(build, refined(mesh), step)
     if len(finer.model.times) != len(problem.model.times):
         raise InputError("With this step, build makes other times than those of the analysis.")

@@ -20,8 +20,9 @@ from pyadjoint import Block, no_annotations
 from ..assimilation.analysis import Analysis
 from ..assimilation.fourdvar import FourDVar
 from ..estimator.covariance_kinds import Operator
-from ..estimator.hessian import ConjugateGradients
-from ..estimator.impact import ImpactFactors, hessian_solver, read_weights
+from ..estimator.factors import ImpactFactors
+from ..estimator.hessian import ConjugateGradients, Stop
+from ..estimator.impact import hessian_solver, read_weights
 from ..estimator.qoi import Forecast, QoI, linearise
 from ..estimator.weighing import Factors
 from ..exceptions import TrustWarning
@@ -33,6 +34,7 @@ from ..tape.solves import is_solve, solves_by_step
 from ..tape.transfer import Transfer
 
 ACCURACY, MOST_ROUNDS = 0.03, 15
+ROUGHLY = Stop(rtol=0.01, max_iterations=50)
 
 
 class Lifting:
@@ -120,7 +122,7 @@ def _two_level_inverse(analysis: Analysis, lifting: Lifting, dual: Array) -> Arr
     """About the richer Hessian's inverse: the coarse one's, and the prior for finer detail."""
     restricted = lifting.control.restrict(dual)
     detail = dual - lifting.control.prolong_dual(restricted)
-    return lifting.increment(analysis._solver.iterate(restricted, 0.01, 50).values, detail)
+    return lifting.increment(analysis._solver.iterate(restricted, ROUGHLY).values, detail)
 
 
 def _correction(
@@ -163,7 +165,7 @@ def weighted_residuals(
     detail = linear.gradient - control.prolong_dual(coarse.qoi_gradient)
     influence = lifting.increment(coarse.influence, detail)
     defect = control.restrict(linear.gradient - cost.hessian(point, influence))
-    influence += lifting.increment(analysis._solver.iterate(defect, 0.01, 50).values)
+    influence += lifting.increment(analysis._solver.iterate(defect, ROUGHLY).values)
     fine, left_over = read_weights(cost, point, linear, influence)
     known = impact.qoi_value - impact.optimiser_error - linear.value
     total = known + cost.layout.dot(influence, gradient)

@@ -24,6 +24,7 @@ from ..exceptions import InputError, NumericalError, TrustWarning
 from ..files.members import open_folder, store_member
 from ..files.output import on_first_rank
 from ..progress import progress_of
+from ..tape.checks import require_probability
 from .validation import converged, solved
 
 NUMBERS_BEFORE_COLLECTING = 100_000
@@ -55,8 +56,14 @@ class EnsembleResult:
             raise NumericalError(f"Only {len(good)} members converged: too few for statistics.")
         return good
 
-    def table(self, level: float = 0.99) -> pd.DataFrame:
+    @property
+    def table(self) -> pd.DataFrame:
+        """The `intervals` at 99 %."""
+        return self.intervals()
+
+    def intervals(self, level: float = 0.99) -> pd.DataFrame:
         """The ``predicted`` mean and variance, the ``ensemble``'s, and its confidence intervals."""
+        require_probability(level, "The level")
         errors, tails = self._good.actual, np.array([1 - level, 1 + level]) / 2
         freedom, mean, variance = len(errors) - 1, errors.mean(), errors.var()
         table = pd.DataFrame(
@@ -89,11 +96,11 @@ class EnsembleResult:
         lines += [f"member {number} FAILED: {why}" for number, why in failed.failure.items()]
         if len(self.members) - len(failed) >= 3:
             lines[0] += f", paired slope {self.paired_slope:.4f}; 99 % intervals:"
-            lines.insert(1, self.table().to_string(float_format="{:.4g}".format))
+            lines.insert(1, self.table.to_string(float_format="{:.4g}".format))
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        return self.table().to_html()
+        return self.table.to_html()
 
 
 def _fingerprint(ideal: FourDVar, first: FourDVar, qoi: QoI) -> dict[str, float]:

@@ -78,7 +78,7 @@ def dropping_effects(
 
 
 def observation_impact(
-    analysis: Analysis, qoi: QoI, by: str | None = "sensor", *, posterior: Posterior | None = None
+    analysis: Analysis, qoi: QoI, *, by: str | None = "sensor", posterior: Posterior | None = None
 ) -> pd.DataFrame:
     """What each observation does to the QoI. It is exact for a linear problem.
 

@@ -124,7 +124,7 @@ class _Ladder:
         everything = pd.DataFrame(self.rows).rename_axis("level")
         table = everything.iloc[: len(self.levels)].assign(actual=everything.value - reference)
         table["effectivity"] = table.estimate / table.actual
-        cells = [level.cells.function_space() for level in self.levels]
+        cells = [level.by_cell.function_space() for level in self.levels]
         finer = np.log(pd.Series([space.dim() for space in cells])).diff()
         error = table.actual if np.isfinite(reference) else table.estimate
         table["order"] = -np.log(error.abs()).diff() / finer * cells[0].mesh().topological_dimension
@@ -146,8 +146,8 @@ def _extrapolated(values: Array) -> float:
 
 def uniform_study(
     build: Builder,
-    mesh: fd.MeshGeometry,
     qoi: QoI,
+    mesh: fd.MeshGeometry,
     step: float | None = None,
     *,
     levels: int = 3,
@@ -199,8 +199,8 @@ def dorfler_marks(indicators: fd.Function, fraction: float) -> fd.Function:
 
 def adaptive_study(
     build: Builder,
-    mesh: fd.MeshGeometry,
     qoi: QoI,
+    mesh: fd.MeshGeometry,
     step: float | None = None,
     *,
     tolerance: float,
@@ -235,5 +235,5 @@ def adaptive_study(
                 break
             if step and abs(error.time) > max(abs(error.space), tolerance / 2):
                 step /= 2
-            mesh = refined_where(dorfler_marks(error.cells, fraction))
+            mesh = refined_where(dorfler_marks(error.by_cell, fraction))
     return ladder.study(np.nan if reference is None else reference, np.nan, stopped)

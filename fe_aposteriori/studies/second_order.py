@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from firedrake import ConvergenceError
 from ..assimilation.analysis import Analysis, require_analysis
 from ..assimilation.errors import Errors
 from ..assimilation.minimise import Minimum
+from ..estimator.hessian import Stop
 from ..estimator.qoi import QoI
 from ..exceptions import NumericalError, TrustWarning
 
@@ -55,7 +55,7 @@ def _near_ideal(analysis: Analysis, errors: Errors, rtol: float) -> Analysis:
     """The ideal problem one Newton step from the computed optimum: O(ε²) from its own."""
     ideal = analysis.problem.perturbed(errors, scale=-1.0)
     cost = ideal._recorded(analysis._point).cost
-    step = analysis._solver.solve(-cost.gradient(analysis._point), rtol, 1000).values
+    step = analysis._solver.solve(-cost.gradient(analysis._point), Stop(rtol)).values
     point = analysis._point + step
     minimum = Minimum(point, [(cost.value(point), np.nan)], analysis._inverse_hessian, None)
     return Analysis(ideal, minimum, rtol, analysis._progress)
@@ -69,10 +69,11 @@ def second_order_estimate(
     It warns if the first-order estimate is off by more than 5 %. ``rtol`` is for those solves.
     """
     require_analysis(analysis)
-    options: dict[str, Any] = {"rtol": max(analysis._rtol, 1e-10) if rtol is None else rtol}
-    table = analysis.budget(qoi, errors, **options).table.bias.to_frame("computed")
+    rtol = max(analysis._rtol, 1e-10) if rtol is None else rtol
+    table = analysis.budget(qoi, errors, rtol=rtol).table.bias.to_frame("computed")
     try:
-        table["ideal"] = _near_ideal(analysis, errors, **options).budget(qoi, errors).table.bias
+        ideal = _near_ideal(analysis, errors, rtol)
+        table["ideal"] = ideal.budget(qoi, errors, rtol=rtol).table.bias
         table.loc["optimiser", "ideal"] = table.computed["optimiser"]
         reason = None
     except (NumericalError, ConvergenceError) as error:

@@ -10,8 +10,8 @@ from ..assimilation.analysis import Analysis, require_analysis
 from ..assimilation.noise import Noise, NoiseOperators
 from ..estimator.covariance_kinds import Operator
 from ..estimator.qoi import QoI
-from ..exceptions import InputError
 from ..tape.arrays import Array
+from ..tape.checks import require_probability
 from .leave_out import InnovationPrecision, dropping_effects
 from .posterior import Posterior
 
@@ -90,8 +90,7 @@ def suspect_sensors(
     it is a ``suspect``, the QoI's change ``if_dropped``, and its position.
     """
     require_analysis(analysis)
-    if not 0 < false_alarm_rate < 1:
-        raise InputError(f"false_alarm_rate is a probability, not {false_alarm_rate}.")
+    require_probability(false_alarm_rate, "false_alarm_rate")
     problem, precision = analysis.problem, InnovationPrecision(analysis, posterior)
     table = problem._table.assign(independent=problem._noise.kind == "diagonal")
     sensitivity = analysis._sensitivities(qoi, preconditioner=posterior).data

@@ -94,7 +94,7 @@ def validate(  # type: ignore[misc]
     scaled = before.problem._scaled(errors, scale)
 
     def compare(qoi: QoI) -> Validation:
-        budget = after.budget(qoi, scaled)
+        budget = after.budget(qoi, scaled, rtol=max(rtol, 1e-10))
         actual = budget.value - before.evaluate(qoi)
         effectivity = budget.bias / actual if actual else np.nan
         return Validation(actual, budget.bias, effectivity, budget, after)

@@ -13,8 +13,8 @@ from pyadjoint import annotate_tape, get_working_tape, stop_annotating
 from ..exceptions import InputError
 from .arrays import Array, fill, function, to_array
 from .equation import SOLUTION
+from .matrices import Parameters
 from .operator_cache import available_memory
-from .operators import Parameters
 from .solve_block import SolveBlock
 from .solve_engine import SolveEngine
 

@@ -21,6 +21,11 @@ def require_finite(values: Array | float, comm: Any, what: str) -> None:
         raise NumericalError(f"There is a NaN or an infinity in {what}.")
 
 
+def require_probability(value: float, what: str) -> None:
+    if not 0 < value < 1:
+        raise InputError(f"{what} is a probability, between 0 and 1, not {value}.")
+
+
 def checked_values(field: Any, space: Space, what: str) -> Array:
     """The values of what should be a finite ``Function`` in this space."""
     if not isinstance(field, fd.Function):

@@ -8,9 +8,24 @@ import ufl
 from firedrake.assemble import get_assembler
 from pyadjoint import no_annotations
 from pyop2 import op2
-from pyop2.global_kernel import compile_global_kernel
+from pyop2.caching import memory_cache
+from pyop2.compilation import add_profiling_events, load
+from pyop2.global_kernel import GlobalKernel, _generate_code_from_global_kernel
 
 from .arrays import Array, global_sum, to_array
+
+
+@memory_cache(hashkey=lambda kernel, _: kernel.cache_key)
+def _compile(kernel: GlobalKernel, comm: Any) -> Any:
+    """As PyOP2 does, but without PETSc's header, which takes a third of the C compiler's time."""
+    code = _generate_code_from_global_kernel(kernel, comm)
+    if "petsc" not in (plain := code.replace("#include <petsc.h>", "#include <stdlib.h>")).lower():
+        code = plain
+    library = load(code, "c", cppargs=kernel._cppargs, ldargs=kernel._ldargs, comm=comm)
+    add_profiling_events(library, kernel.local_kernel.events)
+    compiled = getattr(library, kernel.name)
+    compiled.argtypes = kernel.argtypes
+    return compiled
 
 
 class CompiledForm:
@@ -30,7 +45,7 @@ class CompiledForm:
         self._loops = assembler.parloops(self._result)  # They keep the arguments' memory alive.
         self._calls = [
             (
-                compile_global_kernel(loop.global_kernel, loop.comm),
+                _compile(loop.global_kernel, loop.comm),
                 (0, loop.iterset.size, *loop.arglist),
             )
             for loop in self._loops

@@ -13,7 +13,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ..exceptions import InputError
 from .arrays import Array, fill, is_real, local_size, to_array
 from .compiled_form import CompiledForm
-from .operators import Parameters
+from .matrices import Parameters
 
 SOLUTION = 0  # The slot of u. The equation's other fields follow it, and then its Constants.
 
@@ -188,14 +188,14 @@ class Equation:
         self._load_directions(directions)
         return self._assemble(("tangent", slots), lambda: self._along(self.residual, slots))
 
-    def is_curved(self, slot: int, along: tuple[int, ...]) -> bool:
-        """Whether ∂F/∂(slot) changes when the slots in ``along`` do."""
+    def curved_along(self, slot: int) -> tuple[int, ...]:
+        """The slots with which ∂F/∂(slot) changes."""
 
-        def derive() -> bool:
+        def derive() -> tuple[int, ...]:
             form = expand_derivatives(self._gradient(slot, self._multipliers[0]))
-            return not _is_empty(form) and bool(set(along) & set(self.slots_in(form)))
+            return () if _is_empty(form) else self.slots_in(form)
 
-        return self._remember(("curved", slot, along), derive)
+        return self._remember(("curved", slot), derive)
 
     def pull_back(
         self,

@@ -15,7 +15,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_base_form_operators
 
 from .arrays import Layout, function, is_real, view
-from .operators import Matrix
+from .matrices import Matrix
 
 
 class InterpolationBlock(AssembleBlock):

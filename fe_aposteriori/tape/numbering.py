@@ -31,10 +31,11 @@ def _number(space: Space) -> tuple[Array, Array]:
     generic = _generic_function(space.mesh())
     u, v = fd.TrialFunction(space), fd.TestFunction(space)
     dx = fd.dx(degree=2 * degree_of(space) + 2)
-    weighted, plain = (
-        to_array(fd.assemble(weight * fd.inner(u, v) * dx, diagonal=True))
-        for weight in (generic, 1)
-    )
+    share = fd.Constant(1.0)  # So that one kernel gives both.
+    form = (share * generic + (1 - share)) * fd.inner(u, v) * dx
+    weighted = to_array(fd.assemble(form, diagonal=True))
+    share.assign(0.0)
+    plain = to_array(fd.assemble(form, diagonal=True))
     block, comm = space.block_size, space.comm
     keys = comm.allgather((weighted / plain)[::block])
     places = np.argsort(np.argsort(np.concatenate(keys)))

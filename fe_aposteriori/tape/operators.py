@@ -1,4 +1,4 @@
-"""Assembled matrices and linear solvers that act on flat arrays."""
+"""Linear solvers that act on flat arrays."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -13,11 +13,12 @@ from firedrake.ufl_expr import adjoint
 from pyadjoint import stop_annotating
 
 from .arrays import Array, Space, degree_of, fill, global_sum, is_curved, is_real, to_array
+from .cells import mesh_of
+from .matrices import BYTES_PER_NONZERO, Matrix, Parameters, assemble_matrix, block_size, in_blocks
 
-Parameters = Mapping[str, Any]
-BYTES_PER_NONZERO = 12
-# Up to this size it is quicker for every rank to solve the whole system than for MUMPS to share it.
-LARGEST_REPEATED = 30_000
+# MUMPS back-substitutes several times slower than PETSc. So unless many ranks would share a large
+# system, or its factors would fill the memory, every rank solves all of it.
+LARGEST_REPEATED, LARGEST_REPEATED_BY_FEW, FEW_RANKS = 30_000, 1_000_000, 8
 TYPICAL_FILL = 8
 # No rule is exact on curved cells. Mass is conserved to round-off if all use the same one.
 CURVED_QUADRATURE = 5
@@ -29,11 +30,12 @@ def fast_direct_parameters(space: Space, *, symmetric: bool) -> dict[str, Any]:
     native = {
         "pc_type": kind,
         "pc_factor_mat_solver_type": "petsc",
-        "pc_factor_mat_ordering_type": "nd",
+        "pc_factor_mat_ordering_type": "metisnd",
     }
     if space.comm.size == 1:
         return {"ksp_type": "preonly", **native}
-    if space.dim() <= LARGEST_REPEATED:
+    few = space.comm.size <= FEW_RANKS and mesh_of(space).topological_dimension < 3
+    if space.dim() <= (LARGEST_REPEATED_BY_FEW if few else LARGEST_REPEATED):
         repeated = {f"redundant_{key}": value for key, value in native.items()}
         return {"ksp_type": "preonly", "pc_type": "redundant", **repeated}
     return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
@@ -62,34 +64,15 @@ def direct_parameters(parameters: Parameters | None, form: ufl.Form) -> dict[str
     return {key: value for key, value in full.items() if key != "mat_type"} if direct else None
 
 
-def _assemble_matrix(form: ufl.Form, bcs: Sequence[Any], compiler_parameters: Any) -> PETSc.Mat:
-    with stop_annotating():
-        matrix = fd.assemble(
-            form, bcs=bcs, mat_type="aij", form_compiler_parameters=compiler_parameters
-        )
-    return matrix.petscmat
+def _is_petscs_own_lu(parameters: Parameters) -> bool:
+    inner = "redundant_" if parameters.get("pc_type") == "redundant" else ""
+    chosen = [parameters.get(inner + key) for key in ("pc_type", "pc_factor_mat_solver_type")]
+    return chosen == ["lu", "petsc"]
 
 
-class Matrix:
-    """An assembled bilinear form."""
-
-    def __init__(self, form: ufl.Form, compiler_parameters: Parameters | None = None) -> None:
-        self._matrix = _assemble_matrix(form, (), compiler_parameters)
-        self._right, self._left = self._matrix.createVecs()
-        self.nbytes = BYTES_PER_NONZERO * self._matrix.getInfo()["nz_used"]
-
-    def apply(self, values: Array, transpose: bool = False) -> Array:
-        source, result = (self._left, self._right) if transpose else (self._right, self._left)
-        source.array_w[:] = values
-        (self._matrix.multTranspose if transpose else self._matrix.mult)(source, result)
-        return result.array_r.copy()
-
-    def diagonal(self) -> Array:
-        return self._matrix.getDiagonal().array_r.copy()
-
-
-def interpolation_matrix(source: Space, target: Space) -> Matrix:
-    return Matrix(fd.interpolate(fd.TrialFunction(source), target))
+def _has_full_diagonal(matrix: PETSc.Mat) -> bool:
+    """Without one, whether LU meets a zero pivot depends on the order, which blocks change."""
+    return not global_sum(matrix.comm.tompi4py(), float(not matrix.getDiagonal().array_r.all()))
 
 
 class Factorisation:
@@ -103,7 +86,9 @@ class Factorisation:
         options_prefix: str | None = None,
         compiler_parameters: Parameters | None = None,
     ) -> None:
-        matrix = _assemble_matrix(form, bcs, compiler_parameters)
+        matrix = assemble_matrix(form, bcs, compiler_parameters)
+        if _is_petscs_own_lu(parameters) and _has_full_diagonal(matrix):
+            matrix = in_blocks(matrix, block_size(form))
         self._solution, self._rhs = matrix.createVecs()
         self._ksp = PETSc.KSP().create(comm=matrix.comm)
         self._ksp.setOperators(matrix)

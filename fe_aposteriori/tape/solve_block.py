@@ -133,8 +133,9 @@ class SolveBlock(ArrayBlock):
         equation = self.engine.equation
         if slot in equation.loads:
             return None if multiplier is None else equation.loads[slot] * multiplier
-        if curvature and not equation.is_curved(slot, tuple(curvature[1])):
-            curvature = None
+        if curvature:
+            along = {k: v for k, v in curvature[1].items() if k in equation.curved_along(slot)}
+            curvature = (curvature[0], along) if along else None
         if curvature is None:
             if multiplier is None:
                 return None

@@ -12,15 +12,9 @@ from ufl.algorithms import expand_derivatives
 from .arrays import Array, digest, is_real, view
 from .boundary import Boundary
 from .equation import SOLUTION, Equation
+from .matrices import Matrix, Parameters
 from .operator_cache import OperatorCache
-from .operators import (
-    Factorisation,
-    GeneralSolver,
-    LinearSolver,
-    Matrix,
-    Parameters,
-    direct_parameters,
-)
+from .operators import Factorisation, GeneralSolver, LinearSolver, direct_parameters
 
 # The fingerprints that one solve has worked out so far, for each group of slots.
 Fingerprints = dict[tuple[int, ...], Hashable]

@@ -7,8 +7,9 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from .arrays import Array, Layout, Space, degree_of, global_sum, is_real, local_size, view
+from .matrices import Matrix
 from .numbering import is_nodal
-from .operators import Mass, Matrix
+from .operators import Mass
 from .points import evaluation_matrix
 
 # As a fraction of a cell: a finer mesh of a curved boundary reaches outside the coarser one.

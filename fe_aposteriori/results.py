@@ -1,0 +1,40 @@
+"""The types that the package returns, for annotations and ``help``. None is made by hand."""
+
+from .assimilation.analysis import Analysis
+from .assimilation.budget import Budget, JointBudget
+from .estimator.estimate import ErrorEstimate
+from .estimator.factors import ImpactFactors
+from .estimator.tape_check import TapeCheck
+from .files.observation_table import ObservationTable
+from .files.saved import SavedResults
+from .studies.bessel_fit import ModelErrorFit
+from .studies.consistency import Consistency
+from .studies.discretisation import DiscretisationError
+from .studies.distributions import DistributionRanking
+from .studies.ensemble import EnsembleResult
+from .studies.placement import Placement
+from .studies.posterior import Posterior
+from .studies.refinement import RefinementStudy
+from .studies.second_order import SecondOrderEstimate
+from .studies.validation import Validation
+
+__all__ = [
+    "Analysis",
+    "Budget",
+    "Consistency",
+    "DiscretisationError",
+    "DistributionRanking",
+    "EnsembleResult",
+    "ErrorEstimate",
+    "ImpactFactors",
+    "JointBudget",
+    "ModelErrorFit",
+    "ObservationTable",
+    "Placement",
+    "Posterior",
+    "RefinementStudy",
+    "SavedResults",
+    "SecondOrderEstimate",
+    "TapeCheck",
+    "Validation",
+]

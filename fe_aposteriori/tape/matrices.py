@@ -1,0 +1,80 @@
+"""Assembled matrices, stored in the form that multiplies fastest."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import scipy.sparse as sparse
+import ufl
+from firedrake.petsc import PETSc
+from pyadjoint import no_annotations
+
+from .arrays import Array, Space, is_real
+
+Parameters = Mapping[str, Any]
+BYTES_PER_NONZERO = 12
+LARGEST_BLOCK = 7  # PETSc has no unrolled kernels beyond it.
+
+
+@no_annotations
+def assemble_matrix(
+    form: ufl.Form, bcs: Sequence[Any], compiler_parameters: Parameters | None
+) -> PETSc.Mat:
+    return fd.assemble(
+        form, bcs=bcs, mat_type="aij", form_compiler_parameters=compiler_parameters
+    ).petscmat
+
+
+def block_size(form: ufl.Form) -> int:
+    """In groups of how many the unknowns sit on the mesh's vertices, edges and cells."""
+    parts = [part for argument in form.arguments() for part in argument.function_space()]
+    if not isinstance(form, ufl.Form) or any(is_real(part) for part in parts):
+        return 1
+    common = math.gcd(
+        *(
+            part.block_size * len(nodes)
+            for part in parts
+            for entities in part.finat_element.entity_dofs().values()
+            for nodes in entities.values()
+        )
+    )
+    return max(size for size in range(1, LARGEST_BLOCK + 1) if common % size == 0)
+
+
+def in_blocks(matrix: PETSc.Mat, size: int) -> PETSc.Mat:
+    """The matrix in small dense blocks, without those that are zero.
+
+    Products and back-substitutions wait for memory, and this about halves what they read.
+    """
+    if size == 1:
+        return matrix
+    starts, columns, values = matrix.getValuesCSR()
+    rows = sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
+    rows.eliminate_zeros()
+    blocks = rows.tobsr((size, size))
+    blocks.sort_indices()
+    contents = (blocks.indptr, blocks.indices, blocks.data.ravel())
+    return PETSc.Mat().createBAIJ(matrix.getSizes(), size, csr=contents, comm=matrix.comm)
+
+
+class Matrix:
+    """An assembled bilinear form."""
+
+    def __init__(self, form: ufl.Form, compiler_parameters: Parameters | None = None) -> None:
+        self._matrix = in_blocks(assemble_matrix(form, (), compiler_parameters), block_size(form))
+        self._right, self._left = self._matrix.createVecs()
+        self.nbytes = BYTES_PER_NONZERO * self._matrix.getInfo()["nz_used"]
+
+    def apply(self, values: Array, transpose: bool = False) -> Array:
+        source, result = (self._left, self._right) if transpose else (self._right, self._left)
+        source.array_w[:] = values
+        (self._matrix.multTranspose if transpose else self._matrix.mult)(source, result)
+        return result.array_r.copy()
+
+    def diagonal(self) -> Array:
+        return self._matrix.getDiagonal().array_r.copy()
+
+
+def interpolation_matrix(source: Space, target: Space) -> Matrix:
+    return Matrix(fd.interpolate(fd.TrialFunction(source), target))
