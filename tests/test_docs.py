@@ -27,12 +27,16 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for target in re.findall(r"\]\((?!http)([^)]+)", page.read_text()):
+            name, _, anchor = target.partition("#")
+            linked = page.parent / name if name else page
+            assert linked.exists(), f"{page.name} links to {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
 
 
 def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text()
-    for name in fa.__all__ + fa.plots.__all__:
-        assert hasattr(fa, name) or hasattr(fa.plots, name)
+    for name in fa.__all__ + fa.plots.__all__ + fa.results.__all__:
         assert re.search(rf"`{name}\b", text), name

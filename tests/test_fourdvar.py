@@ -47,9 +47,21 @@ def test_correlated_noise_with_a_missing_value():
     problem = linear_heat(std=None, covariance=between)
     kept = np.delete(np.arange(25), 7)
     dense = Dense(problem, noise=np.kron(np.eye(5), between)[np.ix_(kept, kept)])
-    budget = problem.solve(rtol=1e-11).budget(weighted_mean)
+    budget = problem.solve(rtol=1e-11).budget(weighted_mean, rtol=1e-10)
     assert budget.value == pytest.approx(dense.e @ dense.mean, rel=1e-9)
     np.testing.assert_allclose(budget.observations.sensitivity, dense.e @ dense.gain, atol=1e-9)
+
+
+@pytest.mark.parametrize(("std", "stops_early"), [(1e-1, True), (1e-4, False)])
+def test_a_budget_stops_early_only_with_the_accuracy_that_it_promises(std, stops_early):
+    problem = linear_heat(cells=30, std=std, points=np.linspace(0.03, 0.97, 10))
+    dense, analysis = Dense(problem), problem.solve(rtol=1e-8, max_iterations=3000)
+    hessian = np.linalg.inv(dense.B) + dense.G.T @ np.linalg.solve(dense.R, dense.G)
+    exact = np.linalg.solve(hessian, dense.e)
+    impact = analysis.impact_factors(weighted_mean)
+    error = flat(impact.influence) - exact
+    assert (impact.residual > 1e-8) == stops_early
+    assert error @ hessian @ error < 1e-8 * dense.e @ exact
 
 
 def test_observations_between_steps_are_interpolated_in_time():

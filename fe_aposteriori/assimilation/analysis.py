@@ -105,9 +105,8 @@ class Analysis(Preconditioning):
 
     def _default_stop(self, max_iterations: int) -> Stop:
         """The data only add curvature, so B is a ceiling of ∇²j⁻¹."""
-        rtol = max(self._rtol, 1e-10)
-        accuracy = min(np.sqrt(rtol), LOOSEST_ACCURACY)
-        return Stop(rtol, max_iterations, self.problem._prior.action, accuracy)
+        accuracy = min(np.sqrt(self._rtol), LOOSEST_ACCURACY)
+        return Stop(max(self._rtol, 1e-10), max_iterations, self.problem._prior.action, accuracy)
 
     def _sensitivities(
         self,
@@ -191,14 +190,17 @@ class Analysis(Preconditioning):
         noise: Noise | None = None,
         *,
         preconditioner: Any = None,
+        method: str = "cg",
         rtol: float | None = None,
+        max_iterations: int = 1000,
     ) -> JointBudget:
         """The budgets of several QoIs, by name, with the covariance of their errors."""
         if not isinstance(qois, Mapping) or not qois:
             raise InputError("joint_budget takes a mapping from names to QoIs.")
         operators = NoiseOperators(self.problem, noise or Noise())
         found = {
-            name: self._sensitivities(q, rtol, "cg", preconditioner) for name, q in qois.items()
+            name: self._sensitivities(qoi, rtol, method, preconditioner, max_iterations)
+            for name, qoi in qois.items()
         }
         budgets = {
             name: make_budget(self.problem, self._residuals, each, errors or Errors(), operators)
@@ -226,7 +228,9 @@ class Analysis(Preconditioning):
             row = sensors._matrix[[channel]].toarray().ravel()
             yield np.pad(row, (0, layout.size - len(row)))
 
-    def covariance_columns(self, where: Any, *, rtol: float = 1e-8) -> list[Control]:
+    def covariance_columns(
+        self, where: Any, *, rtol: float = 1e-8, max_iterations: int = 1000
+    ) -> list[Control]:
         """Columns of the posterior covariance ∇²j⁻¹, for a Hessian solve each.
 
         ``where`` is `Sensors` on the (first) control's space, for the covariance of the control
@@ -234,5 +238,5 @@ class Analysis(Preconditioning):
         control. The column that belongs to a QoI is ``impact_factors(qoi).influence``.
         """
         rows = self._rows_of(where) if isinstance(where, Sensors) else [self._dual_values(where)]
-        solutions = (self._solver.solve(row, Stop(rtol)).values for row in rows)
+        solutions = (self._solver.solve(row, Stop(rtol, max_iterations)).values for row in rows)
         return [self.problem._layout.functions(each) for each in solutions]

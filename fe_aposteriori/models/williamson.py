@@ -11,6 +11,8 @@ from ..tape.arrays import Array
 from .shallow_water import GRAVITY, ROTATION
 from .sphere import RADIUS
 
+__all__ = ["mountain", "rossby_haurwitz", "zonal_flow"]
+
 
 def zonal_flow(
     speed: float = 2 * np.pi * RADIUS / (12 * 86400), height: float = 2.94e4 / GRAVITY

@@ -151,7 +151,7 @@ def run_ensemble(
     """
     if members < 3:
         raise InputError(f"An ensemble needs at least 3 members, not {members}.")
-    before = solved(ideal, rtol, progress)
+    before = solved(ideal, rtol=rtol, progress=progress)
     problem, mean, comm = before.problem, errors or Errors(), before.problem._layout.comm
     if ensemble is not None and comm.size != ensemble.comm.size:
         raise InputError("Build the problem's mesh on the ensemble's communicator, ensemble.comm.")

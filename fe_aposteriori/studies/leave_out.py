@@ -24,6 +24,7 @@ class InnovationPrecision:
     def __init__(self, analysis: Analysis, posterior: Posterior | None) -> None:
         problem = analysis.problem
         posterior = posterior or low_rank_posterior(analysis, tolerance=EXACT_TOLERANCE)
+        self.posterior = posterior
         theirs = posterior._analysis.problem
         if not theirs._table[["time", "sensor"]].equals(problem._table[["time", "sensor"]]):
             raise InputError("That Posterior belongs to a problem with other sensors or times.")
@@ -98,7 +99,7 @@ def observation_impact(
     if by not in ("sensor", "variable", "time", None):
         raise InputError(f"by must be 'sensor', 'variable', 'time' or None, not {by!r}.")
     problem, precision = analysis.problem, InnovationPrecision(analysis, posterior)
-    sensitivity = analysis._sensitivities(qoi, preconditioner=posterior).data
+    sensitivity = analysis._sensitivities(qoi, preconditioner=precision.posterior).data
     innovations = problem._values - problem.predict(problem.background)
     table = problem._table.assign(sensitivity=sensitivity, impact=sensitivity * innovations)
     if by is None:

@@ -39,11 +39,11 @@ class Placement:
     _qoi: Array = field(repr=False)
     _rows: dict[str, Array] = field(repr=False)
 
-    def reduction(self, sensors: Sequence[str]) -> float:
+    def reduction(self, names: Sequence[str]) -> float:
         """By how much these candidates together would lower the variance."""
-        if unknown := set(sensors) - set(self._rows):
+        if unknown := set(names) - set(self._rows):
             raise InputError(f"{min(unknown)!r} is not among the candidates.")
-        return _reduction(np.vstack([self._rows[name] for name in sensors]), self._qoi)
+        return _reduction(np.vstack([self._rows[name] for name in names]), self._qoi)
 
     def __repr__(self) -> str:
         return f"The QoI's variance is {self.variance:.4g}. Add, in this order:\n{self.chosen}"

@@ -93,7 +93,7 @@ def suspect_sensors(
     require_probability(false_alarm_rate, "false_alarm_rate")
     problem, precision = analysis.problem, InnovationPrecision(analysis, posterior)
     table = problem._table.assign(independent=problem._noise.kind == "diagonal")
-    sensitivity = analysis._sensitivities(qoi, preconditioner=posterior).data
+    sensitivity = analysis._sensitivities(qoi, preconditioner=precision.posterior).data
     effects = dropping_effects(precision, sensitivity, table.sensor)
     excess = None
     if noise is not None:

@@ -49,9 +49,9 @@ def converged(analysis: Analysis, which: str) -> Analysis:
     return analysis
 
 
-def solved(problem: FourDVar | Analysis, rtol: float, progress: bool) -> Analysis:
+def solved(problem: FourDVar | Analysis, **options: Any) -> Analysis:
     if not isinstance(problem, Analysis):
-        problem = problem.solve(rtol=rtol, progress=progress)
+        problem = problem.solve(**options)
     return converged(problem, "the ideal problem")
 
 
@@ -71,6 +71,7 @@ def validate(  # type: ignore[misc]
     scale: float = 1.0,
     preconditioner: Any = None,
     rtol: float = 1e-10,
+    max_iterations: int = 1000,
     progress: bool = True,
 ) -> Validation | dict[str, Validation]:
     """Solve a problem with and without some errors, and compare the change with its estimate.
@@ -83,18 +84,19 @@ def validate(  # type: ignore[misc]
         One QoI, or a mapping from names to several; then the result is a mapping too.
     errors, scale
         What to add to it, and a factor on that.
-    preconditioner, rtol, progress
+    preconditioner, rtol, max_iterations, progress
         As for `FourDVar.solve`. By default the ideal analysis preconditions the perturbed problem.
     """
-    before = solved(ideal, rtol, progress)
+    options: dict[str, Any] = {"rtol": rtol, "max_iterations": max_iterations, "progress": progress}
+    before = solved(ideal, **options)
     after = before.problem.perturbed(errors, scale).solve(
-        before.control, preconditioner=preconditioner or before, rtol=rtol, progress=progress
+        before.control, preconditioner=preconditioner or before, **options
     )
     converged(after, "the perturbed problem")
     scaled = before.problem._scaled(errors, scale)
 
     def compare(qoi: QoI) -> Validation:
-        budget = after.budget(qoi, scaled, rtol=max(rtol, 1e-10))
+        budget = after.budget(qoi, scaled, rtol=max(rtol, 1e-10), max_iterations=max_iterations)
         actual = budget.value - before.evaluate(qoi)
         effectivity = budget.bias / actual if actual else np.nan
         return Validation(actual, budget.bias, effectivity, budget, after)
