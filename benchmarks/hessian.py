@@ -59,8 +59,7 @@ class Parts:
     def floor(self) -> Figures:
         ratios = []
         for kind, size in self.models:
-            found = measure("against_floor", kind, *size)
-            ratios.append(found["hessian"] / found["floor"])
+            ratios.append(measure("against_floor", kind, *size)["ratio"])
             yield f"{kind}_floor_ratio", ratios[-1]
         yield "floor_ratio", max(ratios)
 

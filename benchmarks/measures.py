@@ -33,7 +33,7 @@ Figures = dict[str, float]
 
 
 def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
-    """The best of some repeats, after one that compiles."""
+    """The median of some repeats, after one that compiles."""
     times = []
     for _ in range(repeats + 1):
         fd.COMM_WORLD.barrier()
@@ -41,7 +41,7 @@ def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
         work()
         fd.COMM_WORLD.barrier()
         times.append(time.perf_counter() - start)
-    return min(times[1:])
+    return float(np.median(times[1:]))
 
 
 def resident_bytes() -> int:
@@ -80,7 +80,7 @@ def against_stock(kind: str, size: int, steps: int) -> Figures:
         results[name] = [np.array([float(rf(point))]), view(rf.derivative()), view(actions[-1])]
 
     time_it("ours", problem.functional, 10)
-    time_it("stock", case.stock(), 1)
+    time_it("stock", case.stock(), 2)
     gap = max(np.abs(a - b).max() / np.abs(b).max() for a, b in zip(*results.values()))
     if not gap < 1e-8:
         raise SystemExit(f"The two versions differ by {gap:.1e}.")
@@ -94,6 +94,7 @@ def against_floor(kind: str, size: int, steps: int) -> Figures:
     bare: list[Callable[[], Any]] = []
 
     def solve(self: Factorisation, rhs: Any, transpose: bool = False) -> None:
+        self._rhs.array_w[:] = rhs
         bare.append(
             partial(
                 self._ksp.solveTranspose if transpose else self._ksp.solve,
@@ -121,8 +122,9 @@ def against_floor(kind: str, size: int, steps: int) -> Figures:
         noting(CompiledForm, "__call__", assemble),
     ):
         hessian()
-    pairs = [(seconds(hessian, 2), seconds(lambda: [call() for call in bare], 2)) for _ in range(3)]
-    return dict(zip(("hessian", "floor"), np.min(pairs, axis=0)))
+    # In turns, so that a change in the machine's speed meets both.
+    floor = lambda: [call() for call in bare]
+    return {"ratio": float(np.median([seconds(hessian, 1) / seconds(floor, 1) for _ in range(15)]))}
 
 
 def budgets(kind: str, size: int, steps: int, rtol: float) -> Figures:
@@ -179,7 +181,7 @@ def size(kind: str, size: int, steps: int, step: float | None = None) -> Figures
         "unknowns": problem.model.space.dim(),
         "steps": steps,
         "ranks": fd.COMM_WORLD.size,
-        "hessian": seconds(lambda: actions.append(hessian()), 2),
+        "hessian": seconds(lambda: actions.append(hessian()), 3),
         "bytes": resident_bytes() - before,
         "norm": np.sqrt(problem._layout.dot(actions[-1], actions[-1])),
     }

@@ -64,7 +64,7 @@ def test_uniform_study_against_the_closed_form():
     in_time = exact(-np.log((1 - half) / (1 + half)) / 0.125) - exact()
     assert level.time == pytest.approx(in_time, rel=0.03)
     assert flat(level.by_cell).sum() == pytest.approx(level.space)
-    assert level.steps.sum().to_list() == pytest.approx([level.space, level.time])
+    assert level.by_step.sum().to_list() == pytest.approx([level.space, level.time])
     assert abs(level.corrected - exact()) < 0.02 * abs(level.value - exact())
     budget = level.analysis.budget(amplitude, discretisation=level)
     assert budget.bias == pytest.approx(level.total, rel=1e-4)

@@ -166,7 +166,26 @@ class CombinationBlock(ArrayBlock):
 
 
 class IdentityBlock(ArrayBlock):
-    """Gives a field one block variable on which all later work depends."""
+    """Gives a field one block variable on which all later work depends.
+
+    With ``shares_fields`` it hands derivatives on without a copy. That is safe if no other block
+    reads its input, and so adds to them.
+    """
+
+    shares_fields = False
+
+    def _hand_on(self, slot: str, source: BlockVariable, target: BlockVariable) -> bool:
+        if shared := self.shares_fields and getattr(target, slot) is None:
+            setattr(target, slot, getattr(source, slot))
+        return shared
+
+    def evaluate_tlm(self, markings: bool = False) -> None:
+        if not self._hand_on("tlm_value", self._dependencies[0], self._outputs[0]):
+            super().evaluate_tlm(markings)
+
+    def evaluate_hessian(self, markings: bool = False) -> None:
+        if not self._hand_on("hessian_value", self._outputs[0], self._dependencies[0]):
+            super().evaluate_hessian(markings)
 
     def forward(self) -> Array:
         return value_of(self._dependencies[0])

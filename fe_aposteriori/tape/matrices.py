@@ -1,10 +1,11 @@
 """Assembled matrices, stored in the form that multiplies fastest."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import scipy.sparse as sparse
 import ufl
 from firedrake.petsc import PETSc
@@ -58,6 +59,24 @@ def in_blocks(matrix: PETSc.Mat, size: int) -> PETSc.Mat:
     return PETSc.Mat().createBAIJ(matrix.getSizes(), size, csr=contents, comm=matrix.comm)
 
 
+def on_arrays(
+    operation: Callable[[PETSc.Vec, PETSc.Vec], None],
+    source: PETSc.Vec,
+    result: PETSc.Vec,
+    values: Array,
+) -> Array:
+    """Lend two vectors the memory of the values and of a new array, which spares two copies."""
+    answer = np.empty(result.local_size)
+    source.placeArray(values)
+    result.placeArray(answer)
+    try:
+        operation(source, result)
+    finally:
+        source.resetArray()
+        result.resetArray()
+    return answer
+
+
 class Matrix:
     """An assembled bilinear form."""
 
@@ -68,9 +87,8 @@ class Matrix:
 
     def apply(self, values: Array, transpose: bool = False) -> Array:
         source, result = (self._left, self._right) if transpose else (self._right, self._left)
-        source.array_w[:] = values
-        (self._matrix.multTranspose if transpose else self._matrix.mult)(source, result)
-        return result.array_r.copy()
+        multiply = self._matrix.multTranspose if transpose else self._matrix.mult
+        return on_arrays(multiply, source, result, values)
 
     def diagonal(self) -> Array:
         return self._matrix.getDiagonal().array_r.copy()

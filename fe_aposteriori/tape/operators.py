@@ -14,7 +14,15 @@ from pyadjoint import stop_annotating
 
 from .arrays import Array, Space, degree_of, fill, global_sum, is_curved, is_real, to_array
 from .cells import mesh_of
-from .matrices import BYTES_PER_NONZERO, Matrix, Parameters, assemble_matrix, block_size, in_blocks
+from .matrices import (
+    BYTES_PER_NONZERO,
+    Matrix,
+    Parameters,
+    assemble_matrix,
+    block_size,
+    in_blocks,
+    on_arrays,
+)
 
 # MUMPS back-substitutes several times slower than PETSc. So unless many ranks would share a large
 # system, or its factors would fill the memory, every rank solves all of it.
@@ -105,11 +113,11 @@ class Factorisation:
         self.nbytes = BYTES_PER_NONZERO * global_sum(comm, entries)
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        self._rhs.array_w[:] = rhs
-        (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._rhs, self._solution)
+        solve = self._ksp.solveTranspose if transpose else self._ksp.solve
+        solution = on_arrays(solve, self._rhs, self._solution, rhs)
         if self._ksp.getConvergedReason() < 0:
             raise fd.ConvergenceError("The factorisation failed: the matrix is singular or NaN.")
-        return self._solution.array_r.copy()
+        return solution
 
 
 class GeneralSolver:

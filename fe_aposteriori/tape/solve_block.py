@@ -11,6 +11,8 @@ second-order equations leave over in the rows that it fixes.
 """
 
 from collections.abc import Container, Mapping, Sequence
+from functools import reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -102,8 +104,9 @@ class SolveBlock(ArrayBlock):
         self._loaded = False  # Other blocks have used the slots since.
 
     def _solve(self, rhs: Array, transpose: bool) -> Array:
-        rhs = rhs.copy()
-        rhs[self.engine.boundary.fixed] = 0.0
+        if len(fixed := self.engine.boundary.fixed):
+            rhs = rhs.copy()
+            rhs[fixed] = 0.0
         return self.engine.linear_solver(self._fingerprints, self._load).solve(rhs, transpose)
 
     def _directions(self, tangents: Pieces) -> dict[int, Array]:
@@ -112,20 +115,19 @@ class SolveBlock(ArrayBlock):
 
     def _push_forward(self, directions: Mapping[int, Array]) -> Array:
         equation = self.engine.equation
-        result = np.zeros(equation.size)
-        matrix_free = {}
+        terms, matrix_free = [], {}
         for slot, direction in directions.items():
             if slot in equation.loads:
-                result += equation.loads[slot] * direction
+                terms.append(equation.loads[slot] * direction)
             elif matrix := self.engine.matrix(slot, self._fingerprints, self._load):
-                result += matrix.apply(direction)
+                terms.append(matrix.apply(direction))
             else:
                 matrix_free[slot] = direction
         if matrix_free:
             self._load()
             if (assembled := equation.push_forward(matrix_free)) is not None:
-                result += assembled
-        return result
+                terms.append(assembled)
+        return reduce(iadd, terms) if terms else np.zeros(equation.size)
 
     def _pull_back_to(
         self, slot: int, multiplier: Array | None, curvature: Curvature | None = None
@@ -134,7 +136,8 @@ class SolveBlock(ArrayBlock):
         if slot in equation.loads:
             return None if multiplier is None else equation.loads[slot] * multiplier
         if curvature:
-            along = {k: v for k, v in curvature[1].items() if k in equation.curved_along(slot)}
+            directions = curvature[1]
+            along = {k: directions[k] for k in equation.curved_along(slot) if k in directions}
             curvature = (curvature[0], along) if along else None
         if curvature is None:
             if multiplier is None:
@@ -154,12 +157,12 @@ class SolveBlock(ArrayBlock):
     def tangent(self, tangents: Pieces) -> Array:
         self._begin_sweep()
         directions = self._directions(tangents)
-        lifted = np.zeros(self.engine.equation.size)
         for index, position in self._input_of_condition.items():
             if (tangent := tangents[position]) is not None:
+                lifted = directions.setdefault(SOLUTION, np.zeros(self.engine.equation.size))
                 self.engine.boundary.extend(index, tangent, self._boundary_data[index], lifted)
-                directions[SOLUTION] = lifted
-        return lifted - self._solve(self._push_forward(directions), transpose=False)
+        change = self._solve(self._push_forward(directions), transpose=False)
+        return np.subtract(directions.get(SOLUTION, 0.0), change, out=change)
 
     def adjoint(self, adjoint: Array, wanted: list[bool]) -> Pieces:
         self._begin_sweep()
@@ -191,7 +194,7 @@ class SolveBlock(ArrayBlock):
         for position, slot in enumerate(self._slots):
             if wanted[position] and slot != SOLUTION:
                 piece = self._pull_back_to(slot, multiplier, curvature)
-                pieces[position] = None if piece is None else -piece
+                pieces[position] = None if piece is None else np.negative(piece, out=piece)
         conditions = {i: at for i, at in self._input_of_condition.items() if wanted[at]}
         if conditions:
             left_over = rhs - self._pull_back_to(SOLUTION, multiplier)

@@ -1,6 +1,7 @@
 """Forward, tangent, adjoint and second-order sweeps over a tape, on flat arrays."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,7 +14,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from ..exceptions import InputError, TapeError, TrustWarning
 from .arrays import Array, Layout, function, local_size
-from .blocks import ArrayBlock, optional_view, recording, value_of
+from .blocks import ArrayBlock, IdentityBlock, optional_view, recording, value_of
 from .interpolation import repair
 from .solve_block import SolveBlock
 from .trajectory import Trajectory
@@ -70,10 +71,16 @@ class Sweeps:
         needed = ancestors(blocks, results)
         self.active = descendants(needed, sources)
         self.blocks = [b for b in needed if not self.active.isdisjoint(b.get_dependencies())]
+        readers = Counter(each for block in blocks for each in block.get_dependencies())
+        made_by_ours = {b.get_outputs()[0] for b in needed if isinstance(b, ArrayBlock)}
         for block in needed:
             repair(block)
             if isinstance(block, ArrayBlock):
                 block.reuses_fields = True
+            if isinstance(block, IdentityBlock):
+                # Stock blocks may change what they are handed.
+                (field,) = block.get_dependencies()
+                block.shares_fields = readers[field] == 1 and field in made_by_ours
         touched = (v for b in self.blocks for v in (*b.get_dependencies(), *b.get_outputs()))
         self._variables = self.active.union(touched, results)
 
