@@ -42,12 +42,13 @@ def heat():
         weighted_mean(analysis.covariance_columns(candidates)[1]),
         posterior.variance_at(candidates),
     )
+    yield analysis.budget(candidates.as_qoi(2)).table[:3]
     samples = fa.Covariance.from_samples([posterior.sample(seed) for seed in range(3)])
     yield budget.impact.model_variance(samples, correlation=2.0)
     with TemporaryDirectory() as folder:
         path = Path(fd.COMM_WORLD.bcast(folder), "saved.h5")
         fa.save_results(path, {"mean": budget}, analysis)
-        yield fa.load_results(path).estimate("mean", fa.Errors(data=1, background=1, model=1))
+        yield fa.load_results(path).bias("mean", fa.Errors(data=1, background=1, model=1))
 
 
 def own_script():

@@ -97,8 +97,36 @@ def test_a_number_stands_for_a_uniform_error():
     uniform = lambda value: Function(ideal.problem.model.space).assign(value)
     fields = fa.Errors(background=uniform(0.3), model=uniform(-0.02))
     assert ideal.budget(weighted_mean, fields).bias == pytest.approx(result.actual, rel=1e-5)
+    assert result.budget.impact.estimate(-0.02).total == pytest.approx(result.budget.model.total)
     with pytest.raises(fa.InputError, match="each of the 1 controls, but has 2"):
         ideal.budget(weighted_mean, fa.Errors(background=[0.3, 0.3]))
+
+
+@pytest.mark.parametrize("operator", [None, lambda u: u**2], ids=["linear", "squared"])
+def test_a_reading_is_a_qoi_of_the_control_or_of_a_forecast(operator):
+    ideal = linear_analysis()
+    sensors = fa.Sensors.at_points(ideal.problem.model.space, [0.2, 0.61], operator=operator)
+    reading = sensors.as_qoi(1)
+    for qoi, state in ((reading, ideal.control), (fa.Forecast(-1, reading), ideal.states[-1])):
+        assert ideal.evaluate(qoi) == pytest.approx(sensors.measure(state)[1])
+        result = fa.validate(ideal, qoi, fa.Errors(data={"c": 1e-3}, model=1e-4))
+        assert result.effectivity == pytest.approx(1, abs=1e-3 if operator else 1e-6)
+
+
+def test_natural_mistakes_are_named():
+    analysis = linear_analysis()
+    budget = lambda **errors: analysis.budget(weighted_mean, fa.Errors(**errors))
+    V = analysis.problem.model.space
+    for message, mistake in {
+        "Did you mean 'b'": lambda: budget(data={"B": 0.1}),
+        "forcing must be written in UFL": lambda: budget(forcing=lambda t, u: np.sin(t)),
+        "source must be written in UFL": lambda: fa.Heat(V, [0, 1], source=lambda t: t < 1 or 2),
+        "use Sensors.as_qoi": lambda: analysis.budget(lambda m: m.dat.data_ro[:1]),
+        "channel must be from 0 to 0": lambda: fa.Sensors.at_points(V, [0.5]).as_qoi(1),
+        "Without step=": lambda: fa.discretisation_error(analysis, weighted_mean, lambda a, b: 0),
+    }.items():
+        with pytest.raises(fa.InputError, match=message):
+            mistake()
 
 
 def test_an_early_stop_is_a_warning_and_a_line_of_the_budget():

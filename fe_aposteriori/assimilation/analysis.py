@@ -115,12 +115,13 @@ class Analysis(Preconditioning):
         method: str = "cg",
         preconditioner: Any = None,
         max_iterations: int = 1000,
+        progress: bool | None = None,
     ) -> Sensitivities:
         stop = self._default_stop(max_iterations) if rtol is None else Stop(rtol, max_iterations)
-        solver = self._solver
+        solver, progress = self._solver, self._progress if progress is None else progress
         if preconditioner is not None:
             solver = hessian_solver(self._cost, self._point, preconditioner)
-        impact = compute_impact(self._cost, self._point, qoi, solver, method, stop, self._progress)
+        impact = compute_impact(self._cost, self._point, qoi, solver, method, stop, progress)
         problem = self.problem
         data = -problem._noise.solve(problem._recorded().latest_tangent())
         return Sensitivities(impact, data, problem._prior.solve(impact._weights.influence))
@@ -133,14 +134,18 @@ class Analysis(Preconditioning):
         method: str = "cg",
         rtol: float | None = None,
         max_iterations: int = 1000,
+        progress: bool | None = None,
     ) -> ImpactFactors:
         """The impact factors of a QoI, with the options of the function of the same name.
 
         By default the optimiser's L-BFGS pairs precondition CG, which stops at the optimiser's
         ``rtol``, or sooner if it can show that the posterior variance has that relative accuracy.
         Each solve starts from what earlier ones found, so asking again costs one Hessian action.
+        Progress is shown if the optimiser's was.
         """
-        return self._sensitivities(qoi, rtol, method, preconditioner, max_iterations).impact
+        return self._sensitivities(
+            qoi, rtol, method, preconditioner, max_iterations, progress
+        ).impact
 
     def budget(
         self,
@@ -153,6 +158,7 @@ class Analysis(Preconditioning):
         method: str = "cg",
         rtol: float | None = None,
         max_iterations: int = 1000,
+        progress: bool | None = None,
     ) -> Budget:
         """The error budget of a QoI.
 
@@ -166,11 +172,13 @@ class Analysis(Preconditioning):
             The covariances of its random errors; by default R and B.
         discretisation
             The QoI's `DiscretisationError`, which adds a line for space and one for time.
-        preconditioner, method, rtol, max_iterations
+        preconditioner, method, rtol, max_iterations, progress
             As for `impact_factors`.
         """
         operators = NoiseOperators(self.problem, noise or Noise())
-        sensitivities = self._sensitivities(qoi, rtol, method, preconditioner, max_iterations)
+        sensitivities = self._sensitivities(
+            qoi, rtol, method, preconditioner, max_iterations, progress
+        )
         budget = make_budget(
             self.problem, self._residuals, sensitivities, errors or Errors(), operators
         )
@@ -193,13 +201,14 @@ class Analysis(Preconditioning):
         method: str = "cg",
         rtol: float | None = None,
         max_iterations: int = 1000,
+        progress: bool | None = None,
     ) -> JointBudget:
         """The budgets of several QoIs, by name, with the covariance of their errors."""
         if not isinstance(qois, Mapping) or not qois:
             raise InputError("joint_budget takes a mapping from names to QoIs.")
         operators = NoiseOperators(self.problem, noise or Noise())
         found = {
-            name: self._sensitivities(qoi, rtol, method, preconditioner, max_iterations)
+            name: self._sensitivities(qoi, rtol, method, preconditioner, max_iterations, progress)
             for name, qoi in qois.items()
         }
         budgets = {

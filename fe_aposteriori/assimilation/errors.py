@@ -2,20 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 
 from ..estimator.qoi import require_arguments
-from ..estimator.weighing import as_function
+from ..estimator.weighing import as_field, as_function
 from ..exceptions import InputError
-from ..models.model import Forcing, Model
-from ..tape.arrays import Array, Control, Layout, Space, enlist, function, local_size
+from ..models.model import Forcing, Model, in_ufl
+from ..tape.arrays import Array, Control, Layout, Space, enlist
 from ..tape.blocks import combine
-from ..tape.checks import checked_control, checked_values, describe
-from ..tape.numbering import is_nodal
+from ..tape.checks import checked_control, checked_values
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,7 +31,8 @@ class Errors:
         Δx: a number or a ``Function`` that each step adds, a list with a ``Function`` for each
         step, or ``(k, x, m) -> Function``.
     forcing
-        Δf in x' = f + Δf, as a number, a UFL expression, or ``(t, x) -> expression``, for `Heat`.
+        Δf in x' = f + Δf, as a number, a UFL expression, or ``(t, x) -> expression`` of a UFL
+        time and state, for `Heat`.
     """
 
     data: Any = None
@@ -70,26 +68,17 @@ def require_errors(given: Any) -> None:
         raise InputError(f"errors must be an Errors, not a {type(given).__name__}.")
 
 
-def _as_field(given: Any, space: Space, what: str) -> Any:
-    """A number as the field that has it everywhere. Anything else stays as it is."""
-    if not isinstance(given, Real):
-        return given
-    if len(space) > 1 or not is_nodal(space):
-        raise InputError(f"{what} must be a Function: one number cannot fill ({describe(space)}).")
-    return function(space, np.full(local_size(space), float(given)))
-
-
 def background_error(errors: Errors, layout: Layout) -> Array | None:
     if errors.background is None:
         return None
     given, what = enlist(errors.background), "The background error"
-    fields = [_as_field(each, space, what) for each, space in zip(given, layout.spaces)]
+    fields = [as_field(each, space, what) for each, space in zip(given, layout.spaces)]
     return checked_control(fields + given[len(fields) :], layout, what)
 
 
 def model_error(errors: Errors, space: Space, scale: float = 1.0) -> Callable[..., Any] | None:
     """``errors.model`` times a number, as a function of (k, x, m)."""
-    given = as_function(_as_field(errors.model, space, "The model error"))
+    given = as_function(as_field(errors.model, space, "The model error"))
 
     def of_step(k: int, x: fd.Function, m: Control) -> fd.Function | None:
         if (error := given(k, x, m)) is None:
@@ -103,7 +92,8 @@ def model_error(errors: Errors, space: Space, scale: float = 1.0) -> Callable[..
 def forcing_error(errors: Errors, scale: float = 1.0) -> Forcing | None:
     """``errors.forcing`` times a number, as a function of (t, x)."""
     forcing = as_function(errors.forcing)
-    return None if errors.forcing is None else lambda t, x: fd.Constant(scale) * forcing(t, x)
+    scaled = lambda t, x: fd.Constant(scale) * in_ufl("The forcing", forcing, t, x)
+    return None if errors.forcing is None else scaled
 
 
 def perturbed_model(model: Model, errors: Errors) -> Model:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 from typing import Any
 
 import firedrake as fd
@@ -196,8 +197,14 @@ def per_observation(observations: Observations, given: Any, what: str, default: 
 
 def per_name(table: pd.DataFrame, given: Mapping[Any, float], what: str, default: float) -> Array:
     by_name = {str(name): float(value) for name, value in given.items()}
-    if unknown := set(by_name) - set(table.sensor.unique()) - set(table.variable.unique()):
-        raise InputError(f"{what} names {min(unknown)!r}, which is no sensor and no variable.")
+    known = [*table.sensor.unique(), *table.variable.unique()]
+    if unknown := set(by_name) - set(known):
+        lower = {name.lower(): name for name in known}
+        close = get_close_matches(min(unknown).lower(), lower, n=1)
+        hint = f" Did you mean {lower[close[0]]!r}?" if close else ""
+        raise InputError(
+            f"{what} names {min(unknown)!r}, which is no sensor and no variable.{hint}"
+        )
     result = np.full(len(table), default)
     for column in (table.variable, table.sensor):
         named = column.isin(by_name).to_numpy()

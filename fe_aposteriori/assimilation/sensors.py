@@ -14,7 +14,8 @@ from ..exceptions import InputError
 from ..models import geography
 from ..models.shallow_water import ShallowWater
 from ..models.sphere import checked_positions, regular_grid
-from ..tape.arrays import Array, Space, function, global_sum, view
+from ..tape.arrays import Array, Control, Space, enlist, function, global_sum, view
+from ..tape.blocks import weighted_sum
 from ..tape.cells import mesh_of
 from ..tape.checks import checked_values
 from ..tape.numbering import Numbering, is_nodal
@@ -118,6 +119,22 @@ class Sensors:
         with stop_annotating():
             values = view(self._nonlinear(state) if self._nonlinear else state)
         return global_sum(self.space.comm, self._matrix @ values)
+
+    def as_qoi(self, channel: int = 0) -> Callable[..., float]:
+        """What one channel, a row of ``table``, measures of the (first) control, as a QoI.
+
+        It also serves as the function of a `Forecast`, and then measures the state.
+        """
+        if channel not in range(len(self)):
+            raise InputError(f"The channel must be from 0 to {len(self) - 1}, not {channel!r}.")
+        weights = self._matrix[[channel]].toarray().ravel()
+
+        def reading(x: Control, m: Control | None = None) -> float:
+            state = enlist(x)[0]
+            checked_values(state, self.space, "What these sensors measure")
+            return weighted_sum(weights, self._nonlinear(state) if self._nonlinear else state)
+
+        return reading
 
     def as_field(self, values: Any) -> fd.Function:
         """For `of_field`: the ``Function`` that has one number for each channel."""

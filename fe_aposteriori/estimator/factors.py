@@ -86,11 +86,11 @@ class ImpactFactors:
         ----------
         model_error
             ``(k, x, m) -> Function``: what the step from x = x_k adds to x_{k+1}; k = 0 … N−1.
-            Also one ``Function`` for all steps, or a list of them.
+            Also one number or ``Function`` for all steps, or a list of ``Function``s.
         cost_error
             ``(k, x, m) -> float``: the term Δr_k in the cost; k = 0 … N.
         initial_error
-            ``(m) -> Function``, or a ``Function``: the error in x₀.
+            ``(m) -> Function``, a ``Function`` or a number: the error in x₀.
         equation_error
             ``(k, x, x_next, m, v) -> Form``: a term in the residual F of step k, with test
             function v. For x' = f + Δf written as F = ((x_next − x)/dt − f) v dx, it is

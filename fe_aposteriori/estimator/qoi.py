@@ -55,6 +55,8 @@ def scalar_seed(comm: Any, what: str) -> Callable[[Any], float]:
     def check(result: Any) -> float:
         if not isinstance(result, Real):
             hint = " Did you forget assemble(...)?" if hasattr(result, "integrals") else ""
+            if hasattr(result, "__array__") and not hint:
+                hint = " For the value at a point, use Sensors.as_qoi."
             raise InputError(f"{what} must be a number, not a {type(result).__name__}.{hint}")
         require_finite(float(result), comm, what[0].lower() + what[1:])
         return 1.0
@@ -97,7 +99,8 @@ def linearise(qoi: QoI, cost: TapedCost, point: Array) -> LinearisedQoI:
     if all(gradient is None for gradient in gradients):
         raise InputError(
             "The QoI does not depend on its arguments in a way that can be differentiated. Compute "
-            "it from them with assemble, and not through float(), .dat or a Function outside it."
+            "it from them with assemble, and not through float(), .dat or a Function outside it. "
+            "For the value at a point, use Sensors.as_qoi."
         )
     seeds = {}
     if state is not None and (by_state := gradients.pop()) is not None:

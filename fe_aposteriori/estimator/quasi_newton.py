@@ -94,17 +94,17 @@ class QuasiNewton(Preconditioning):
     base
         The first guess at the inverse Hessian, best the prior covariance. By default the L² Riesz
         map.
-    memory
-        How many pairs to keep.
+    max_pairs
+        How many of the latest to keep.
     """
 
     def __init__(
-        self, functional: ReducedFunctional, base: Any = None, *, memory: int = 100
+        self, functional: ReducedFunctional, base: Any = None, *, max_pairs: int = 100
     ) -> None:
         if not isinstance(functional, ReducedFunctional):
             raise InputError(f"Expected a ReducedFunctional, not a {type(functional).__name__}.")
         self._base = base
-        self._visits: deque[tuple[Array, Array]] = deque(maxlen=memory + 1)
+        self._visits: deque[tuple[Array, Array]] = deque(maxlen=max_pairs + 1)
         self._controls = [control.block_variable for control in functional.controls]
         earlier = functional.derivative_cb_post
 

@@ -6,6 +6,7 @@ of φ along the impact factors: ν for a multiplier, μ for a state, and −ζ f
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
@@ -14,8 +15,9 @@ import ufl
 from pyadjoint import stop_annotating
 
 from ..exceptions import InputError
-from ..tape.arrays import Array, Layout, enlist, function, to_array, view
-from ..tape.checks import checked_values, require_finite
+from ..tape.arrays import Array, Layout, Space, enlist, function, local_size, to_array, view
+from ..tape.checks import checked_values, describe, require_finite
+from ..tape.numbering import is_nodal
 from ..tape.sweeps import differentiate
 from .estimate import Piece
 from .qoi import scalar_seed
@@ -98,10 +100,11 @@ class Weights:
             yield from pieces
 
     def of_initial_error(self, error: Any) -> Iterator[Piece]:
-        return self._of_state_error(0, as_function(error), [], "The initial error")
+        error = as_function(as_field(error, self.states[0].space, "The initial error"))
+        return self._of_state_error(0, error, [], "The initial error")
 
     def of_model_error(self, error: Any) -> Iterator[Piece]:
-        error = as_function(error)
+        error = as_function(as_field(error, self.states[0].space, "The model error"))
         for k, state in enumerate(self.states[:-1]):
             of_step = lambda x, m, k=k: error(k, x, m)
             yield from self._of_state_error(k, of_step, [state], f"The model error of step {k}")
@@ -147,6 +150,15 @@ class Weights:
         _, pieces = self._along_factors(k, lagrangian_term, [self.states[k], solve], lambda _: -1.0)
         yield Piece("forward", k, solve.layout, -solve.second_adjoint * residual)
         yield from pieces
+
+
+def as_field(error: Any, space: Space, what: str) -> Any:
+    """A number as the field that has it everywhere. Anything else stays as it is."""
+    if not isinstance(error, Real):
+        return error
+    if len(space) > 1 or not is_nodal(space):
+        raise InputError(f"{what} must be a Function: one number cannot fill ({describe(space)}).")
+    return function(space, np.full(local_size(space), float(error)))
 
 
 def as_function(error: Any) -> Callable[..., Any]:

@@ -31,7 +31,9 @@ def on_first_rank(comm: MPI.Comm, work: Callable[[], Result]) -> Result:
         try:
             result = work()
         except OSError as failure:
-            error = InputError(f"Cannot use {failure.filename}: {failure.strerror}.")
+            name = str(failure.filename).partition("/.unfinished-")[0]
+            who = f" for user {os.geteuid()}" if isinstance(failure, PermissionError) else ""
+            error = InputError(f"Cannot use {name}: {failure.strerror}{who}.")
         except InputError as failure:
             error = failure
     result, error = comm.bcast((result, error))

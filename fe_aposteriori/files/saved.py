@@ -47,7 +47,7 @@ class SavedResults:
         The analysis.
     impacts
         The `ImpactFactors`.
-    budgets, observations
+    budget_tables, observations
         The ``table`` and the ``observations`` of each `Budget` that was saved.
     warnings
         Reasons to doubt these results, as they were given to `save_results`.
@@ -58,40 +58,43 @@ class SavedResults:
     times: Array | None
     control: Control
     impacts: dict[str, ImpactFactors]
-    budgets: dict[str, pd.DataFrame]
+    budget_tables: dict[str, pd.DataFrame]
     observations: dict[str, pd.DataFrame]
     warnings: tuple[str, ...]
     _backgrounds: dict[str, Array] = field(repr=False)
 
-    def estimate(self, qoi: str, errors: Errors, model: Model | None = None) -> pd.Series:
-        """How far these errors have moved a QoI: by "data", "background", "model" and "total".
+    def bias(self, name: str, errors: Errors, model: Model | None = None) -> pd.Series:
+        """How far these errors have moved the QoI of this name, by source and in "total".
 
         ``errors.data`` is a number, a mapping from sensors or variables to biases, or an array with
         an entry for each row of ``observations``. ``errors.forcing`` needs the ``model``, made
         again on ``space`` and ``times``.
         """
-        if qoi not in self.budgets:
-            raise InputError(f"There is no saved budget {qoi!r}, only {list(self.budgets)}.")
+        if name not in self.budget_tables:
+            raise InputError(f"There is no saved budget {name!r}, only {list(self.budget_tables)}.")
         require_errors(errors)
         same = model and model.space == self.space and np.array_equal(model.times, self.times)
         if errors.forcing is not None and not same:
-            raise InputError("A forcing needs model=, made on the saved space and times.")
-        table = self.observations[qoi]
+            raise InputError(
+                "A forcing needs model=, made again on the loaded mesh: for example "
+                "Heat(saved.space, saved.times)."
+            )
+        table = self.observations[name]
         found = Sensitivities(
-            self.impacts[qoi], table.sensitivity.to_numpy(), self._backgrounds[qoi]
+            self.impacts[name], table.sensitivity.to_numpy(), self._backgrounds[name]
         )
         parts = {
             "data": found.data @ _data_errors(table, errors.data),
             "background": found.background_bias(errors),
             "model": found.model_bias(errors, model).total,
         }
-        return pd.Series(parts | {"total": sum(parts.values())}, name=qoi)
+        return pd.Series(parts | {"total": sum(parts.values())}, name=name)
 
     @property
     def table(self) -> pd.DataFrame:
         """The ``value`` of each QoI, with the ``bias`` and the ``std`` of its budget."""
         rows = {name: {"value": impact.qoi_value} for name, impact in self.impacts.items()}
-        for name, budget in self.budgets.items():
+        for name, budget in self.budget_tables.items():
             rows[name] |= {"bias": budget["bias"].sum(), "std": np.linalg.norm(budget["std"])}
         return pd.DataFrame.from_dict(rows, orient="index")
 

@@ -16,7 +16,7 @@ from ..tape.cached_solver import CachedSolver, solve_with
 from ..tape.matrices import Parameters
 from ..tape.operators import fast_direct_parameters
 from .boundaries import boundary_tags
-from .model import Forcing, Model
+from .model import Forcing, Model, in_ufl
 
 CONTROLS = ("initial", "diffusivity", "log_diffusivity")
 
@@ -120,7 +120,7 @@ class Heat(Model):
         if isinstance(data, ufl.classes.Expr):
             return data
         if callable(data):
-            return ufl.as_ufl(data(time))
+            return in_ufl(what, data, time)
         values = np.asarray(data, dtype=float)
         if values.shape not in ((), self.times.shape) or not np.isfinite(values).all():
             raise InputError(

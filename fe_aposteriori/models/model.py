@@ -5,6 +5,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from pyadjoint import stop_annotating
 
 from ..estimator.integral_cost import checked_times
@@ -76,6 +77,19 @@ def _no_forcing(model: Model) -> InputError:
         f"{type(model).__name__} has no continuous form to force. Give the error of each step as "
         "Errors(model=...), or define the methods forced and forcing_term."
     )
+
+
+def in_ufl(what: str, given: Callable[..., Any], *arguments: Any) -> Any:
+    """The expression that a user's function makes of a UFL time, and perhaps a state."""
+    try:
+        return ufl.as_ufl(given(*arguments))
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{what} must be written in UFL, since its time is symbolic: use Firedrake's sin, exp "
+            f"and conditional, not NumPy's functions or 'if'. ({error})"
+        ) from error
 
 
 def matching_steps(coarse: Array, fine: Array) -> Array:

@@ -109,7 +109,11 @@ def correlation_root(parameters: Array, latitude: Array, longitudes: int) -> Arr
 
 
 def fit_model_error(
-    model: ShallowWater, errors: Sequence[fd.Function], *, latitudes: int = 36, longitudes: int = 72
+    model: ShallowWater,
+    samples: Sequence[fd.Function],
+    *,
+    latitudes: int = 36,
+    longitudes: int = 72,
 ) -> ModelErrorFit:
     """Fit a stationary Gaussian model to one-step errors, sampled on a regular grid.
 
@@ -118,12 +122,12 @@ def fit_model_error(
     """
     if not isinstance(model, ShallowWater):
         raise InputError("Bessel fits are for ShallowWater. Use Covariance.from_samples instead.")
-    if len(errors) < FEWEST_SAMPLES:
-        raise InputError(f"Fits need at least {FEWEST_SAMPLES} samples, not {len(errors)}.")
+    if len(samples) < FEWEST_SAMPLES:
+        raise InputError(f"Fits need at least {FEWEST_SAMPLES} samples, not {len(samples)}.")
     grid = regular_grid(latitudes, longitudes)
-    samples = np.moveaxis(model.to_grid(errors, *grid).to_dataarray().to_numpy(), 0, -1)
-    std, latitude = samples.std(axis=0, ddof=1), np.radians(grid[0])
-    standard = (samples - samples.mean(axis=0)) / np.maximum(samples.std(axis=0), 1e-300)
+    gridded = np.moveaxis(model.to_grid(samples, *grid).to_dataarray().to_numpy(), 0, -1)
+    std, latitude = gridded.std(axis=0, ddof=1), np.radians(grid[0])
+    standard = (gridded - gridded.mean(axis=0)) / np.maximum(gridded.std(axis=0), 1e-300)
     fits = {name: _fit_variable(standard[..., i], latitude) for i, name in enumerate(VARIABLES)}
     roots = np.array([correlation_root(found, latitude, longitudes) for found, _ in fits.values()])
     lifting = GridLifting(model.space, *grid)
@@ -143,9 +147,9 @@ def fit_model_error(
         columns=["weight", "east_west_length", "north_south_length", "misfit"],
     )
     return ModelErrorFit(
-        function(model.space, np.mean([view(each) for each in errors], axis=0)),
+        function(model.space, np.mean([view(each) for each in samples], axis=0)),
         Covariance(model.space, operator),
         table,
         pd.concat({name: found for name, (_, found) in fits.items()}, names=["variable"]),
-        samples,
+        gridded,
     )

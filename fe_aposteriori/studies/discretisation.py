@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..assimilation.analysis import Analysis, require_analysis
 from ..assimilation.fourdvar import FourDVar
-from ..estimator.qoi import QoI
+from ..estimator.qoi import QoI, require_arguments
 from ..exceptions import InputError, TrustWarning
 from ..models.refining import refined
 from ..tape.arrays import function
@@ -61,6 +61,10 @@ class DiscretisationError:
 
 
 def built(build: Builder, mesh: fd.MeshGeometry, step: float | None) -> FourDVar:
+    if step is None:
+        require_arguments(build, "mesh", "Without step=, build")
+    else:
+        require_arguments(build, "mesh, step", "With step=, build")
     problem = build(mesh) if step is None else build(mesh, step)
     if not isinstance(problem, FourDVar) or mesh_of(problem.model.space) is not mesh:
         raise InputError("build must return a FourDVar on the mesh that it is given.")

@@ -59,9 +59,9 @@ class EnsembleResult:
     @property
     def table(self) -> pd.DataFrame:
         """The `intervals` at 99 %."""
-        return self.intervals()
+        return self.intervals(0.99)
 
-    def intervals(self, level: float = 0.99) -> pd.DataFrame:
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """The ``predicted`` mean and variance, the ``ensemble``'s, and its confidence intervals."""
         require_probability(level, "The level")
         errors, tails = self._good.actual, np.array([1 - level, 1 + level]) / 2
@@ -174,14 +174,18 @@ def run_ensemble(
             before.control, preconditioner=preconditioner or before, rtol=rtol, progress=progress
         )
         converged(centre, "the problem with the mean errors")
-    sensitivities = centre._sensitivities(qoi, rtol, preconditioner=preconditioner)
+    sensitivities = centre._sensitivities(
+        qoi, rtol, preconditioner=preconditioner, progress=progress
+    )
     operators = NoiseOperators(problem, noise or Noise())
     budget = make_budget(centre.problem, centre._residuals, sensitivities, mean, operators)
     expected = 0.0
     if errors is not None:
         ends = (
             budget,
-            before.budget(qoi, errors, preconditioner=preconditioner or centre, rtol=rtol),
+            before.budget(
+                qoi, errors, preconditioner=preconditioner or centre, rtol=rtol, progress=progress
+            ),
         )
         expected = float(np.mean([each.table.bias.drop("optimiser").sum() for each in ends]))
 

@@ -20,7 +20,7 @@ from pyadjoint import (
 )
 from pyadjoint.block_variable import BlockVariable
 
-from .arrays import Array, fill, function, view
+from .arrays import Array, fill, function, global_sum, view
 
 # One entry for each input of a block. None stands for zero, or for "not asked for".
 Pieces = list[Array | None]
@@ -195,6 +195,30 @@ class IdentityBlock(ArrayBlock):
 
     def adjoint(self, adjoint: Array, wanted: list[bool]) -> Pieces:
         return [adjoint]
+
+
+class FunctionalBlock(ArrayBlock):
+    """The inner product of a field with fixed weights, of which each rank has its own."""
+
+    def __init__(self, weights: Array, field: fd.Function) -> None:
+        super().__init__([field])
+        self.weights, self.comm = weights, field.comm
+
+    def forward(self) -> float:
+        return self.tangent([value_of(self._dependencies[0])])
+
+    def tangent(self, tangents: Pieces) -> float:
+        return float(global_sum(self.comm, np.dot(self.weights, np.asarray(tangents[0]))))
+
+    def adjoint(self, adjoint: float, wanted: list[bool]) -> Pieces:
+        return [adjoint * self.weights]
+
+
+def weighted_sum(weights: Array, field: fd.Function) -> float:
+    value = AdjFloat(global_sum(field.comm, weights @ view(field)))
+    if annotate_tape():
+        FunctionalBlock(weights, field).record(value)
+    return value
 
 
 def combine(

@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Sequence
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
@@ -58,8 +59,10 @@ class CachedSolver:
             )
         if memory_limit is None:
             memory_limit = problem.u.comm.bcast(available_memory() / 4)
-        elif not memory_limit >= 0:
-            raise InputError(f"memory_limit is a number of bytes, and cannot be {memory_limit}.")
+        elif not (isinstance(memory_limit, Real) and float(memory_limit) >= 0):
+            raise InputError(
+                f"memory_limit is a number of bytes, such as 2e9, not {memory_limit!r}."
+            )
         keywords = {
             "options_prefix": options_prefix,
             "nullspace": nullspace,
