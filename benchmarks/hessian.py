@@ -33,14 +33,17 @@ def measure(name: str, *arguments: Any, ranks: int = 1, settings: Any = ()) -> d
 
 
 def fitted_cost_model(runs: list[dict[str, float]]) -> Figures:
-    """Seconds a step ≈ fixed + shared × n / ranks + repeated × n log₂ n, for n unknowns."""
+    """Seconds a step ≈ fixed + shared × n / ranks + repeated × n log₂ n, for n unknowns.
+
+    The last term is fitted to the back-substitutions alone, since totals hardly tell it apart.
+    """
     table = pd.DataFrame(runs)
-    n, seconds = table.unknowns, table.hessian / table.steps
+    n, seconds, solving = table.unknowns, table.hessian / table.steps, table.solving / table.steps
     terms = pd.DataFrame({"fixed": 1.0, "shared": n / table.ranks, "repeated": n * np.log2(n)})
-    relative = terms.div(seconds, axis=0)
-    weights, _ = nnls(relative, np.ones(len(runs)))
+    fit = lambda names, times: nnls(terms[names].div(times, axis=0), np.ones(len(runs)))[0]
+    weights = [*fit(["fixed", "shared"], seconds - solving), *fit(["repeated"], solving)]
     yield from zip(terms.add_prefix("cost_model_"), weights)
-    yield "cost_model_worst_misfit", np.abs(relative @ weights - 1).max()
+    yield "cost_model_worst_misfit", np.abs(terms @ weights / seconds - 1).max()
 
 
 class Parts:
@@ -63,15 +66,21 @@ class Parts:
             yield f"{kind}_floor_ratio", ratios[-1]
         yield "floor_ratio", max(ratios)
 
+    def _budgets(self, name: str, rtol: float, own_rtol: float | None) -> Figures:
+        for kind, size in self.models:
+            found, prefix = measure("budgets", kind, *size, rtol, own_rtol), kind + name
+            yield f"{prefix}_inversion_seconds", found["inversion"]
+            yield f"{prefix}_first_budget_ratio", found["first"] / found["inversion"]
+            yield f"{prefix}_further_budget_ratio", found["further"] / found["inversion"]
+            yield f"{prefix}_budget_gap", found["gap"]
+
     def budgets(self) -> Figures:
         """At the optimiser's default tolerance, and at the looser one of the demos."""
-        for kind, size in self.models:
-            for prefix, rtol in ((kind, 1e-8), (f"{kind}_loose", 1e-6)):
-                found = measure("budgets", kind, *size, rtol)
-                yield f"{prefix}_inversion_seconds", found["inversion"]
-                yield f"{prefix}_first_budget_ratio", found["first"] / found["inversion"]
-                yield f"{prefix}_further_budget_ratio", found["further"] / found["inversion"]
-                yield f"{prefix}_budget_gap", found["gap"]
+        yield from self._budgets("", 1e-8, None)
+        yield from self._budgets("_loose", 1e-6, None)
+
+    def rough_budgets(self) -> Figures:
+        return self._budgets("_rough", 1e-8, 1e-3)
 
     def scaling(self) -> Figures:
         unknowns, steps = self.heat
@@ -94,16 +103,21 @@ class Parts:
             yield f"{kind}_bytes_per_unknown_step", added
 
     def ranks(self) -> Figures:
-        """Up to ten times the paper's 7,776 unknowns, with a cost model fitted to all the runs."""
-        runs = [
-            measure("size", "shallow_water", resolution, 12, 1200, ranks=ranks)
-            for resolution in ((2, 3) if self.quick else (4, 7, 14, 20))
-            for ranks in (1, 2)
-        ]
-        one, two = runs[-2:]
-        if not math.isclose(one["norm"], two["norm"], rel_tol=1e-8):
-            raise SystemExit("The Hessian action depends on the number of ranks.")
-        yield "two_rank_speedup", one["hessian"] / two["hessian"]
+        """At ten times the paper's 7,776 unknowns. In turns, since the machine's speed varies."""
+        ratios = []
+        for _ in range(3):
+            one, two = (self._sphere_on(ranks, 3 if self.quick else 20) for ranks in (1, 2))
+            if not math.isclose(one["norm"], two["norm"], rel_tol=1e-8):
+                raise SystemExit("The Hessian action depends on the number of ranks.")
+            ratios.append(one["hessian"] / two["hessian"])
+        yield from zip(("two_rank_least", "two_rank_speedup", "two_rank_most"), sorted(ratios))
+
+    def _sphere_on(self, ranks: int, resolution: int) -> dict[str, float]:
+        return measure("size", "shallow_water", resolution, 12, 1200, ranks=ranks)
+
+    def cost_model(self) -> Figures:
+        resolutions = (2, 3) if self.quick else (4, 7, 14, 20)
+        runs = [self._sphere_on(ranks, each) for each in resolutions for ranks in (1, 2)]
         for run in runs:
             name = f"seconds_per_step_{run['unknowns']:.0f}_unknowns_{run['ranks']:.0f}_ranks"
             yield name, run["hessian"] / run["steps"]
@@ -136,17 +150,7 @@ class Parts:
                 )
 
 
-PARTS = [
-    "stock",
-    "floor",
-    "budgets",
-    "scaling",
-    "ranks",
-    "growth",
-    "multigrid",
-    "compiling",
-    "large",
-]
+PARTS = [name for name in vars(Parts) if not name.startswith("_")]
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--only", nargs="+", choices=PARTS, help="the parts to run")
 

@@ -127,8 +127,8 @@ def against_floor(kind: str, size: int, steps: int) -> Figures:
     return {"ratio": float(np.median([seconds(hessian, 1) / seconds(floor, 1) for _ in range(15)]))}
 
 
-def budgets(kind: str, size: int, steps: int, rtol: float) -> Figures:
-    """Whole budgets, with every source of error. Only the optimiser's tolerance is given."""
+def budgets(kind: str, size: int, steps: int, rtol: float, own_rtol: float | None) -> Figures:
+    """Whole budgets, with every source of error. ``own_rtol`` None is the default."""
     case = (cases.smooth_square if kind == "heat" else BUILDERS[kind])(size, steps)
     noise = fa.Noise(model=case.problem.covariance)
     errors = case.problem.draw_errors(1, noise)
@@ -140,7 +140,7 @@ def budgets(kind: str, size: int, steps: int, rtol: float) -> Figures:
     analysis = problem.solve(rtol=rtol, progress=False, **options)
     marks.append(time.perf_counter())
     for qoi in case.qois:
-        found.append(analysis.budget(qoi, errors, noise))
+        found.append(analysis.budget(qoi, errors, noise, rtol=own_rtol))
         marks.append(time.perf_counter())
     inversion, first, *further = np.diff(marks)
     tight = analysis.budget(case.qois[-1], errors, noise, rtol=rtol / 10)
@@ -176,14 +176,25 @@ def size(kind: str, size: int, steps: int, step: float | None = None) -> Figures
     before = resident_bytes()
     problem = BUILDERS[kind](size, steps, *([step] if step else [])).problem
     _, hessian = sweeps(problem)
-    actions = []
+    action, solve, solving = hessian(), Factorisation.solve, []
+
+    def timed_solve(*arguments: Any) -> Any:
+        start, result = time.perf_counter(), solve(*arguments)
+        solving.append(time.perf_counter() - start)
+        return result
+
+    with patch.object(Factorisation, "solve", timed_solve):
+        start = time.perf_counter()
+        typical = seconds(hessian, 3)
+        share = sum(solving) / (time.perf_counter() - start)
     return {
         "unknowns": problem.model.space.dim(),
         "steps": steps,
         "ranks": fd.COMM_WORLD.size,
-        "hessian": seconds(lambda: actions.append(hessian()), 3),
+        "hessian": typical,
+        "solving": share * typical,
         "bytes": resident_bytes() - before,
-        "norm": np.sqrt(problem._layout.dot(actions[-1], actions[-1])),
+        "norm": np.sqrt(problem._layout.dot(action, action)),
     }
 
 

@@ -4,6 +4,7 @@ import json
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import firedrake as fd
 import numpy as np
@@ -16,6 +17,7 @@ from test_estimator import mean, periodic_heat
 from test_refinement import amplitude, cornered, one_mode
 
 import fe_aposteriori as fa
+from fe_aposteriori.tape import operators
 
 QUIET = {"rtol": 1e-11, "progress": False}
 
@@ -100,6 +102,15 @@ def sphere():
     samples = [problem.covariance.sample(seed) for seed in range(10)]
     fit = fa.fit_model_error(model, samples, latitudes=6, longitudes=12)
     yield fit.correlations.sampled, model.mean_height((20, 20))(fit.covariance.sample(0))
+
+
+def shared_factors():
+    """What only large problems do: MUMPS shares the factorisations."""
+    with patch.multiple(operators, LARGEST_REPEATED=0, LARGEST_REPEATED_BY_FEW=0):
+        yield linear_heat().solve(**QUIET).budget(weighted_mean).table[:3]
+        model = fa.ShallowWater(fa.sphere_mesh(2), [0, 3600])
+        start = model.state(**fa.williamson.rossby_haurwitz(4e-6, 5200))
+        yield model.to_grid(model.run(start)[-1], [45], [10]).to_dataarray()
 
 
 def ensemble():
