@@ -46,7 +46,7 @@ def block_size(form: ufl.Form) -> int:
 def in_blocks(matrix: PETSc.Mat, size: int) -> PETSc.Mat:
     """The matrix in small dense blocks, without those that are zero.
 
-    Products and back-substitutions wait for memory, and this about halves what they read.
+    Products and back-substitutions wait for memory, and blocks need far fewer indices.
     """
     if size == 1:
         return matrix

@@ -28,6 +28,7 @@ from .matrices import (
 # system, or its factors would fill the memory, every rank solves all of it.
 LARGEST_REPEATED, LARGEST_REPEATED_BY_FEW, FEW_RANKS = 30_000, 1_000_000, 8
 TYPICAL_FILL = 8
+ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 # No rule is exact on curved cells. Mass is conserved to round-off if all use the same one.
 CURVED_QUADRATURE = 5
 
@@ -38,7 +39,7 @@ def fast_direct_parameters(space: Space, *, symmetric: bool) -> dict[str, Any]:
     native = {
         "pc_type": kind,
         "pc_factor_mat_solver_type": "petsc",
-        "pc_factor_mat_ordering_type": "metisnd",
+        "pc_factor_mat_ordering_type": ORDERING,
     }
     if space.comm.size == 1:
         return {"ksp_type": "preonly", **native}
