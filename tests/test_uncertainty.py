@@ -55,8 +55,8 @@ def test_true_data_covariance_in_each_form(dense, seed):
         fa.Noise(data_covariance=matrix),
         fa.Noise(data_covariance=lambda values: matrix @ values),
     ):
-        variance = analysis.budget(weighted_mean, noise=noise).table["std"]["data"] ** 2
-        assert variance == pytest.approx(gain @ matrix @ gain, rel=1e-6)
+        variance = analysis.budget(weighted_mean, noise=noise, rtol=1e-10).table["std"]["data"] ** 2
+        assert variance == pytest.approx(gain @ matrix @ gain, rel=1e-8)
 
 
 def test_model_noise_correlated_in_space_and_time(dense, model_gain):

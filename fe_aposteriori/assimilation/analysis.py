@@ -234,7 +234,7 @@ class Analysis(Preconditioning):
         if sensors.space != layout.spaces[0] or sensors._nonlinear:
             raise InputError("The sensors must be linear, and on the first control's space.")
         for channel in range(len(sensors)):
-            row = sensors._matrix[[channel]].toarray().ravel()
+            row = sensors._weights_of(channel)
             yield np.pad(row, (0, layout.size - len(row)))
 
     def covariance_columns(

@@ -120,6 +120,9 @@ class Sensors:
             values = view(self._nonlinear(state) if self._nonlinear else state)
         return global_sum(self.space.comm, self._matrix @ values)
 
+    def _weights_of(self, channel: int) -> Array:
+        return self._matrix[[channel]].toarray().ravel()
+
     def as_qoi(self, channel: int = 0) -> Callable[..., float]:
         """What one channel, a row of ``table``, measures of the (first) control, as a QoI.
 
@@ -127,7 +130,7 @@ class Sensors:
         """
         if channel not in range(len(self)):
             raise InputError(f"The channel must be from 0 to {len(self) - 1}, not {channel!r}.")
-        weights = self._matrix[[channel]].toarray().ravel()
+        weights = self._weights_of(channel)
 
         def reading(x: Control, m: Control | None = None) -> float:
             state = enlist(x)[0]
