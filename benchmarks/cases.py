@@ -87,13 +87,15 @@ def smooth_square(unknowns: int, steps: int) -> Case:
     )
 
 
-def shallow_water(resolution: int, steps: int, step: float = 3600.0) -> Case:
+def shallow_water(
+    resolution: int, steps: int, step: float = 3600.0, comm: Any = fd.COMM_WORLD
+) -> Case:
     """The paper's problem: a diagonal prior, and hourly winds and heights at 72 × 36 points.
 
     Stock Firedrake cannot evaluate H(div) winds at points of a sphere, so the stock version of the
     cost takes whole fields instead: see ``whole_fields``.
     """
-    model = fa.ShallowWater(fa.sphere_mesh(resolution), step * np.arange(steps + 1))
+    model = fa.ShallowWater(fa.sphere_mesh(resolution, comm=comm), step * np.arange(steps + 1))
     truth, sensors = model.state(**WAVE), fa.Sensors.on_grid(model)
     hours = np.arange(3600, model.times[-1] + 1, 3600)
     observations = fa.Observations(

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import math
 import os
 import subprocess
 import sys
@@ -56,19 +55,21 @@ class Parts:
         for name, size in self.models:
             found = measure("against_stock", name.replace("shallow_water", "fields"), *size)
             yield f"{name}_speedup", found["stock_hessian"] / found["ours_hessian"]
+            yield f"{name}_settled_speedup", found["stock_hessian"] / found["settled_hessian"]
             yield f"{name}_gradient_speedup", found["stock_gradient"] / found["ours_gradient"]
             yield from ((f"{name}_{key}", value) for key, value in found.items())
 
     def floor(self) -> Figures:
         ratios = []
         for kind, size in self.models:
-            ratios.append(measure("against_floor", kind, *size)["ratio"])
-            yield f"{kind}_floor_ratio", ratios[-1]
+            found = measure("against_floor", kind, *size)
+            ratios.append(found["ratio"])
+            yield from ((f"{kind}_floor_{name}", value) for name, value in found.items())
         yield "floor_ratio", max(ratios)
 
-    def _budgets(self, name: str, rtol: float, own_rtol: float | None) -> Figures:
+    def _budgets(self, name: str, rtol: float) -> Figures:
         for kind, size in self.models:
-            found, prefix = measure("budgets", kind, *size, rtol, own_rtol), kind + name
+            found, prefix = measure("budgets", kind, *size, rtol), kind + name
             yield f"{prefix}_inversion_seconds", found["inversion"]
             yield f"{prefix}_first_budget_ratio", found["first"] / found["inversion"]
             yield f"{prefix}_further_budget_ratio", found["further"] / found["inversion"]
@@ -76,11 +77,8 @@ class Parts:
 
     def budgets(self) -> Figures:
         """At the optimiser's default tolerance, and at the looser one of the demos."""
-        yield from self._budgets("", 1e-8, None)
-        yield from self._budgets("_loose", 1e-6, None)
-
-    def rough_budgets(self) -> Figures:
-        return self._budgets("_rough", 1e-8, 1e-3)
+        yield from self._budgets("", 1e-8)
+        yield from self._budgets("_loose", 1e-6)
 
     def scaling(self) -> Figures:
         unknowns, steps = self.heat
@@ -103,21 +101,17 @@ class Parts:
             yield f"{kind}_bytes_per_unknown_step", added
 
     def ranks(self) -> Figures:
-        """At ten times the paper's 7,776 unknowns. In turns, since the machine's speed varies."""
-        ratios = []
-        for _ in range(3):
-            one, two = (self._sphere_on(ranks, 3 if self.quick else 20) for ranks in (1, 2))
-            if not math.isclose(one["norm"], two["norm"], rel_tol=1e-8):
-                raise SystemExit("The Hessian action depends on the number of ranks.")
-            ratios.append(one["hessian"] / two["hessian"])
-        yield from zip(("two_rank_least", "two_rank_speedup", "two_rank_most"), sorted(ratios))
-
-    def _sphere_on(self, ranks: int, resolution: int) -> dict[str, float]:
-        return measure("size", "shallow_water", resolution, 12, 1200, ranks=ranks)
+        """At ten times the paper's 7,776 unknowns."""
+        found = measure("two_ranks", 3 if self.quick else 20, 12, 1200, 21, ranks=2)
+        yield from ((f"two_rank_{name}", value) for name, value in found.items())
 
     def cost_model(self) -> Figures:
         resolutions = (2, 3) if self.quick else (4, 7, 14, 20)
-        runs = [self._sphere_on(ranks, each) for each in resolutions for ranks in (1, 2)]
+        runs = [
+            measure("size", "shallow_water", resolution, 12, 1200, ranks=ranks)
+            for resolution in resolutions
+            for ranks in (1, 2)
+        ]
         for run in runs:
             name = f"seconds_per_step_{run['unknowns']:.0f}_unknowns_{run['ranks']:.0f}_ranks"
             yield name, run["hessian"] / run["steps"]

@@ -19,6 +19,7 @@ from firedrake.petsc import PETSc
 
 import fe_aposteriori as fa
 from fe_aposteriori.estimator.qoi import linearise
+from fe_aposteriori.tape import step_matrices
 from fe_aposteriori.tape.arrays import function, view
 from fe_aposteriori.tape.compiled_form import CompiledForm
 from fe_aposteriori.tape.matrices import Matrix
@@ -65,6 +66,17 @@ def sweeps(problem: fa.FourDVar) -> tuple[Callable[[], Any], Callable[[], Any]]:
     return gradient, lambda: cost.hessian(point, direction)
 
 
+def first_actions() -> Any:
+    """Inside it, every Hessian action is made as the first few at a point are: by kernels."""
+    return patch.object(step_matrices, "USES_BEFORE_ASSEMBLY", np.inf)
+
+
+def settle(hessian: Callable[[], Any]) -> None:
+    """Go on until each step's derivatives are matrices, as they are later in a Hessian solve."""
+    for _ in range(step_matrices.USES_BEFORE_ASSEMBLY):
+        hessian()
+
+
 def against_stock(kind: str, size: int, steps: int) -> Figures:
     """Both sides are called through pyadjoint's ReducedFunctional."""
     case = BUILDERS[kind](size, steps)
@@ -79,17 +91,29 @@ def against_stock(kind: str, size: int, steps: int) -> Figures:
         found[f"{name}_hessian"] = seconds(lambda: actions.append(rf.hessian(direction)), repeats)
         results[name] = [np.array([float(rf(point))]), view(rf.derivative()), view(actions[-1])]
 
-    time_it("ours", problem.functional, 10)
+    with first_actions():
+        time_it("ours", ours := problem.functional, 10)
+    settle(lambda: ours.hessian(direction))
+    found["settled_hessian"] = seconds(lambda: ours.hessian(direction), 10)
+    results["ours"].append(view(ours.hessian(direction)))
     time_it("stock", case.stock(), 2)
-    gap = max(np.abs(a - b).max() / np.abs(b).max() for a, b in zip(*results.values()))
+    pairs = zip(results["ours"], [*results["stock"], results["stock"][-1]], strict=True)
+    gap = max(np.abs(a - b).max() / np.abs(b).max() for a, b in pairs)
     if not gap < 1e-8:
         raise SystemExit(f"The two versions differ by {gap:.1e}.")
     return found | {"gap": gap}
 
 
 def against_floor(kind: str, size: int, steps: int) -> Figures:
-    """The floor repeats only an action's back-substitutions, matrix products and kernels."""
     _, hessian = sweeps(BUILDERS[kind](size, steps).problem)
+    with first_actions():
+        ratio = floor_ratio(hessian)
+    settle(hessian)
+    return {"ratio": ratio, "settled_ratio": floor_ratio(hessian)}
+
+
+def floor_ratio(hessian: Callable[[], Any]) -> float:
+    """The floor repeats only an action's back-substitutions, matrix products and kernels."""
     hessian()
     bare: list[Callable[[], Any]] = []
 
@@ -124,15 +148,15 @@ def against_floor(kind: str, size: int, steps: int) -> Figures:
         hessian()
     # In turns, so that a change in the machine's speed meets both.
     floor = lambda: [call() for call in bare]
-    return {"ratio": float(np.median([seconds(hessian, 1) / seconds(floor, 1) for _ in range(15)]))}
+    return float(np.median([seconds(hessian, 1) / seconds(floor, 1) for _ in range(15)]))
 
 
-def budgets(kind: str, size: int, steps: int, rtol: float, own_rtol: float | None) -> Figures:
-    """Whole budgets, with every source of error. ``own_rtol`` None is the default."""
+def budgets(kind: str, size: int, steps: int, rtol: float) -> Figures:
+    """Whole budgets, with every source of error."""
     case = (cases.smooth_square if kind == "heat" else BUILDERS[kind])(size, steps)
     noise = fa.Noise(model=case.problem.covariance)
     errors = case.problem.draw_errors(1, noise)
-    sweeps(case.problem)[1]()
+    settle(sweeps(case.problem)[1])  # It compiles. The timed problem assembles its own matrices.
     problem = case.problem.perturbed(fa.Errors())
     linearise(case.qois[0], case.problem._recorded().cost, problem._background)
     options = {"preconditioner": "diagonal"} if kind == "shallow_water" else {}
@@ -140,7 +164,7 @@ def budgets(kind: str, size: int, steps: int, rtol: float, own_rtol: float | Non
     analysis = problem.solve(rtol=rtol, progress=False, **options)
     marks.append(time.perf_counter())
     for qoi in case.qois:
-        found.append(analysis.budget(qoi, errors, noise, rtol=own_rtol))
+        found.append(analysis.budget(qoi, errors, noise))
         marks.append(time.perf_counter())
     inversion, first, *further = np.diff(marks)
     tight = analysis.budget(case.qois[-1], errors, noise, rtol=rtol / 10)
@@ -176,7 +200,8 @@ def size(kind: str, size: int, steps: int, step: float | None = None) -> Figures
     before = resident_bytes()
     problem = BUILDERS[kind](size, steps, *([step] if step else [])).problem
     _, hessian = sweeps(problem)
-    action, solve, solving = hessian(), Factorisation.solve, []
+    hessian()
+    solve, solving = Factorisation.solve, []
 
     def timed_solve(*arguments: Any) -> Any:
         start, result = time.perf_counter(), solve(*arguments)
@@ -194,8 +219,42 @@ def size(kind: str, size: int, steps: int, step: float | None = None) -> Figures
         "hessian": typical,
         "solving": share * typical,
         "bytes": resident_bytes() - before,
-        "norm": np.sqrt(problem._layout.dot(action, action)),
     }
+
+
+def two_ranks(resolution: int, steps: int, step: float, turns: int) -> Figures:
+    """One rank and two take turns, so that a change in the machine's speed meets both."""
+    world = fd.COMM_WORLD
+
+    def timer(comm: Any) -> Callable[[], tuple[float, float]]:
+        problem = cases.shallow_water(resolution, steps, step, comm).problem
+        _, hessian = sweeps(problem)
+        hessian()
+
+        def timed() -> tuple[float, float]:
+            start, action = time.perf_counter(), hessian()
+            return np.sqrt(problem._layout.dot(action, action)), time.perf_counter() - start
+
+        return timed
+
+    def meet() -> None:
+        """A rank that waits in MPI keeps its core busy, which can slow the other."""
+        waiting = world.Ibarrier()
+        while not waiting.Test():
+            time.sleep(0.005)
+        world.barrier()
+
+    with first_actions():
+        together, alone = timer(world), timer(fd.COMM_SELF) if world.rank == 0 else None
+        ratios = []
+        for _ in range(turns):
+            one = alone() if alone else (np.nan, np.nan)
+            meet()
+            two = together()
+            if alone and not np.isclose(one[0], two[0], rtol=1e-8, atol=0):
+                raise fa.NumericalError("The Hessian action depends on the number of ranks.")
+            ratios.append(one[1] / two[1])
+    return dict(zip(("least", "speedup", "most"), np.quantile(ratios, [0, 0.5, 1])))
 
 
 def growth(unknowns: int, evaluations: int, members: int) -> Figures:

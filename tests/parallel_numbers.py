@@ -17,7 +17,7 @@ from test_estimator import mean, periodic_heat
 from test_refinement import amplitude, cornered, one_mode
 
 import fe_aposteriori as fa
-from fe_aposteriori.tape import operators
+from fe_aposteriori.tape import operators, step_matrices
 
 QUIET = {"rtol": 1e-11, "progress": False}
 
@@ -111,6 +111,20 @@ def shared_factors():
         model = fa.ShallowWater(fa.sphere_mesh(2), [0, 3600])
         start = model.state(**fa.williamson.rossby_haurwitz(4e-6, 5200))
         yield model.to_grid(model.run(start)[-1], [45], [10]).to_dataarray()
+
+
+def assembled_steps():
+    """What only long Hessian solves do: each step's derivatives become matrices."""
+    model = fa.ShallowWater(fa.sphere_mesh(2), [0, 3600])
+    start = model.state(**fa.williamson.rossby_haurwitz(4e-6, 5200))
+    sensors = fa.Sensors.on_sphere(model, [10, -40], [20, 250])
+    observations = fa.Observations(sensors, [3600], [sensors.measure(start)], std=1.0)
+    problem = fa.FourDVar(model, start, fa.Covariance.diagonal(model.space, (1, 5)), observations)
+    analysis = problem.solve(**QUIET)
+    before = model._solver.cached_bytes
+    with patch.multiple(step_matrices, USES_BEFORE_ASSEMBLY=1, WORK_BEFORE_ASSEMBLY=0):
+        yield analysis.budget(model.mean_height((20, 20))).table[:3]
+    assert model._solver.cached_bytes > before
 
 
 def ensemble():

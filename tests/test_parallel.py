@@ -6,7 +6,8 @@ import pytest
 from support import ROOT, run_python
 
 SCRIPT = ROOT / "tests" / "parallel_numbers.py"
-PARTS = ["heat", "own_script", "real_control", "refinement", "sphere", "shared_factors", "ensemble"]
+PARTS = ["heat", "own_script", "real_control", "refinement", "sphere", "ensemble"]
+PARTS += ["shared_factors", "assembled_steps"]
 
 
 @cache

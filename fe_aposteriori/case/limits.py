@@ -4,13 +4,15 @@ import math
 from dataclasses import dataclass
 
 from ..exceptions import InputError
-from ..tape.operator_cache import available_memory
+from ..tape.operator_cache import SHARE_OF_MEMORY, SHARE_OF_STEP_MATRICES, available_memory
 from .schema import Case
 
 MOST_UNKNOWNS, MOST_STEPS = 100_000_000, 1_000_000
 GB = 1e9
 # Vectors of the state's size for each step: on the tape, and in each QoI's impact factors.
 VECTORS = {"heat": (25, 10), "shallow-water": (45, 15)}
+# Bytes for each unknown and step of the matrices that speed up Hessian solves, where there is room.
+STEP_MATRICES = {"heat": 350, "shallow-water": 2300}
 PROGRAM_BYTES, STEP_BYTES, OBSERVATION_BYTES, OPTIMISER_BYTES = 0.5 * GB, 30_000, 300, 2 * GB
 
 
@@ -49,9 +51,11 @@ def _bytes_for(case: Case, size: Size) -> float:
     n, qois = size.unknowns, len(case.qois)
     # Entries of the sparse factors in nested-dissection order, for the model and the prior.
     fill = {1: 10, 2: 20 * math.log2(n), 3: 30 * n ** (1 / 3)}[size.dimension]
+    room = SHARE_OF_STEP_MATRICES * SHARE_OF_MEMORY * available_memory()
     return (
         (size.steps + 1) * (8 * n * (tape + qois * factors) + STEP_BYTES)
         + 12 * n * fill
+        + min(STEP_MATRICES[case.model.kind] * n * size.steps, room)
         + min(OPTIMISER_BYTES, 8 * n * 800)
         + OBSERVATION_BYTES * size.observations * (1 + qois)
     )

@@ -15,7 +15,7 @@ from ..exceptions import InputError
 from .arrays import Array, fill, function, to_array
 from .equation import SOLUTION
 from .matrices import Parameters
-from .operator_cache import available_memory
+from .operator_cache import SHARE_OF_MEMORY, available_memory
 from .solve_block import SolveBlock
 from .solve_engine import SolveEngine
 
@@ -58,7 +58,7 @@ class CachedSolver:
                 f"not a {type(problem).__name__}."
             )
         if memory_limit is None:
-            memory_limit = problem.u.comm.bcast(available_memory() / 4)
+            memory_limit = problem.u.comm.bcast(SHARE_OF_MEMORY * available_memory())
         elif not (isinstance(memory_limit, Real) and float(memory_limit) >= 0):
             raise InputError(
                 f"memory_limit is a number of bytes, such as 2e9, not {memory_limit!r}."
@@ -79,7 +79,7 @@ class CachedSolver:
     @property
     def cached_bytes(self) -> float:
         """The size of the matrices and factors that are kept now, over all ranks."""
-        return self._engine.cache.nbytes
+        return self._engine.cache.nbytes + self._engine.step_matrices.nbytes
 
     def solve(self, *, annotate: bool = True) -> fd.Function:
         """Solve the problem, and return its solution ``Function``."""

@@ -89,7 +89,7 @@ class Equation:
 
         self.solution = self.slots[SOLUTION]
         self.space = self.solution.function_space()
-        self.size = local_size(self.space)
+        self.size, self.dimension = local_size(self.space), self.space.dim()
         self.compiler_parameters: Parameters | None = problem.form_compiler_parameters
         self.residual = ufl.replace(residual, renaming)
         self.newton_matrix = ufl.replace(problem.J, renaming)
@@ -141,6 +141,14 @@ class Equation:
             return None if _is_empty(form) else (form, self.slots_in(form))
 
         return self._remember(("coupling", slot), derive)
+
+    def bilinear_form(self, slots: tuple[int, ...]) -> ufl.Form | None:
+        """∂F/∂a for one slot, or ∂²(p·F)/∂a∂b for two; None if it makes no sparse matrix."""
+        if any(is_real(part) for slot in slots for part in self.slots[slot].function_space()):
+            return None
+        form = self.residual if len(slots) == 1 else self._gradient(slots[0], self._multipliers[1])
+        form = expand_derivatives(fd.derivative(form, self.slots[slots[-1]]))
+        return None if _is_empty(form) else form
 
     @cached_property
     def jacobian(self) -> ufl.Form:

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sparse
 import ufl
+from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
@@ -80,8 +81,15 @@ def on_arrays(
 class Matrix:
     """An assembled bilinear form."""
 
-    def __init__(self, form: ufl.Form, compiler_parameters: Parameters | None = None) -> None:
-        self._matrix = in_blocks(assemble_matrix(form, (), compiler_parameters), block_size(form))
+    def __init__(
+        self,
+        form: ufl.Form,
+        compiler_parameters: Parameters | None = None,
+        assembled: PETSc.Mat | None = None,
+    ) -> None:
+        if assembled is None:
+            assembled = assemble_matrix(form, (), compiler_parameters)
+        self._matrix = in_blocks(assembled, block_size(form))
         self._right, self._left = self._matrix.createVecs()
         self.nbytes = BYTES_PER_NONZERO * self._matrix.getInfo()["nz_used"]
 
@@ -92,6 +100,23 @@ class Matrix:
 
     def diagonal(self) -> Array:
         return self._matrix.getDiagonal().array_r.copy()
+
+
+class MatrixSeries:
+    """One form's matrices for changing coefficients. Allocating one takes half of its time."""
+
+    @no_annotations
+    def __init__(self, form: ufl.Form, compiler_parameters: Parameters | None) -> None:
+        self._form = form
+        self._assembler = get_assembler(
+            form, mat_type="aij", form_compiler_parameters=compiler_parameters
+        )
+        self._scratch = self._assembler.allocate()
+
+    @no_annotations
+    def next(self) -> Matrix:
+        self._assembler.assemble(tensor=self._scratch)
+        return Matrix(self._form, assembled=self._scratch.petscmat.copy())
 
 
 def interpolation_matrix(source: Space, target: Space) -> Matrix:

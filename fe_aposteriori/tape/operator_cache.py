@@ -5,6 +5,9 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
+# The default limit as a share of the memory, and the share of a limit that speed alone may take.
+SHARE_OF_MEMORY, SHARE_OF_STEP_MATRICES = 0.25, 0.25
+
 
 def available_memory() -> int:
     """The memory of this machine, or of this container if it has less, in bytes."""

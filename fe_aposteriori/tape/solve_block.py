@@ -24,6 +24,7 @@ from .blocks import ArrayBlock, Pieces, optional_view, value_of
 from .boundary import BoundaryData
 from .equation import SOLUTION
 from .solve_engine import Fingerprints, SolveEngine
+from .step_matrices import Term
 
 Curvature = tuple[Array, Mapping[int, Array]]
 
@@ -77,6 +78,7 @@ class SolveBlock(ArrayBlock):
     def reset(self) -> None:
         self._fingerprints = {}
         self.engine.cache.start_pass()
+        self.engine.step_matrices.clear()
 
     def _input_values(self) -> dict[int, Array]:
         fields = {slot: value_of(each) for slot, each in zip(self._slots, self._dependencies)}
@@ -90,6 +92,7 @@ class SolveBlock(ArrayBlock):
 
     def forward(self) -> Array:
         self._fingerprints = {}
+        self.engine.step_matrices.clear()
         boundary_data = [
             (data, None)
             if isinstance(data, np.ndarray)
@@ -123,10 +126,14 @@ class SolveBlock(ArrayBlock):
                 terms.append(matrix.apply(direction))
             else:
                 matrix_free[slot] = direction
-        if matrix_free:
+
+        def by_kernel() -> Array | None:
             self._load()
-            if (assembled := equation.push_forward(matrix_free)) is not None:
-                terms.append(assembled)
+            return equation.push_forward(matrix_free)
+
+        own = [Term((slot,), direction) for slot, direction in matrix_free.items()]
+        if own and (total := self.engine.sum(id(self), own, by_kernel)) is not None:
+            terms.append(total)
         return reduce(iadd, terms) if terms else np.zeros(equation.size)
 
     def _pull_back_to(
@@ -135,17 +142,21 @@ class SolveBlock(ArrayBlock):
         equation = self.engine.equation
         if slot in equation.loads:
             return None if multiplier is None else equation.loads[slot] * multiplier
+        terms = []
+        if multiplier is not None:
+            shared = self.engine.matrix(slot, self._fingerprints, self._load)
+            terms.append(Term((slot,), multiplier, True, shared))
         if curvature:
             directions = curvature[1]
             along = {k: directions[k] for k in equation.curved_along(slot) if k in directions}
             curvature = (curvature[0], along) if along else None
-        if curvature is None:
-            if multiplier is None:
-                return None
-            if matrix := self.engine.matrix(slot, self._fingerprints, self._load):
-                return matrix.apply(multiplier, transpose=True)
-        self._load()
-        return equation.pull_back(slot, multiplier, curvature)
+            terms += [Term((min(slot, k), max(slot, k)), along[k], slot > k) for k in along]
+
+        def by_kernel() -> Array | None:
+            self._load()
+            return equation.pull_back(slot, multiplier, curvature)
+
+        return self.engine.sum(id(self), terms, by_kernel) if terms else None
 
     def jacobian_action(self, values: Array, transpose: bool = False) -> Any:
         """A or Aᵀ times a vector, with no regard to Dirichlet conditions."""
@@ -178,6 +189,7 @@ class SolveBlock(ArrayBlock):
         if (tangent := optional_view(self._outputs[0].tlm_value)) is not None:
             directions[SOLUTION] = tangent
         loads = self.engine.equation.loads
+        self.engine.step_matrices.expect_multiplier(id(self), self.multiplier)
         curvature = (self.multiplier, {k: v for k, v in directions.items() if k not in loads})
         bending = self._pull_back_to(SOLUTION, None, curvature)
         rhs = second_adjoint if bending is None else second_adjoint - bending

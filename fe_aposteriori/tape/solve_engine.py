@@ -15,6 +15,7 @@ from .equation import SOLUTION, Equation
 from .matrices import Matrix, Parameters
 from .operator_cache import OperatorCache
 from .operators import Factorisation, GeneralSolver, LinearSolver, direct_parameters
+from .step_matrices import StepMatrices, Term
 
 # The fingerprints that one solve has worked out so far, for each group of slots.
 Fingerprints = dict[tuple[int, ...], Hashable]
@@ -41,6 +42,7 @@ class SolveEngine:
         self.boundary = Boundary(equation.space, problem.bcs)
         self.mesh = equation.residual.ufl_domains()[0]
         self.cache = OperatorCache(memory_limit)
+        self.step_matrices = StepMatrices(equation, self.cache)
         self.varying = {SOLUTION}
         if any(is_real(part) for part in equation.space):
             self.varying |= set(range(len(equation.slots)))
@@ -120,6 +122,12 @@ class SolveEngine:
         values = self._fingerprint(slots, known, load)
         parameters = self.equation.compiler_parameters
         return self._get(slot, values, load, lambda: Matrix(form, parameters))
+
+    def sum(
+        self, step: int, terms: Sequence[Term], by_kernel: Callable[[], Array | None]
+    ) -> Array | None:
+        """Derivatives that differ from step to step, times vectors."""
+        return by_kernel() if self._matrix_free else self.step_matrices.sum(step, terms, by_kernel)
 
     @cached_property
     def _matrix_free(self) -> bool:
