@@ -66,6 +66,8 @@ def test_earlier_results_stay_whole_until_a_run_replaces_them(tmp_path, monkeypa
     before = contents(folder)
     assert command("run", rod(tmp_path, ONE_QOI)) == 2
     assert "--overwrite" in capsys.readouterr().err
+    assert command("run", rod(tmp_path, ONE_QOI), "--dry-run") == 0
+    assert "A real run would stop here" in "".join(capsys.readouterr())
 
     assert command("run", rod(tmp_path, more="max_iterations = 1"), "--overwrite") == 3
     assert "did not converge" in capsys.readouterr().err

@@ -68,6 +68,12 @@ def test_uniform_study_against_the_closed_form():
     assert abs(level.corrected - exact()) < 0.02 * abs(level.value - exact())
     budget = level.analysis.budget(amplitude, discretisation=level)
     assert budget.bias == pytest.approx(level.total, rel=1e-4)
+    qois = {"with": amplitude, "without": amplitude}
+    joint = level.analysis.joint_budget(qois, discretisation={"with": level})
+    assert joint["with"].bias - joint["without"].bias == pytest.approx(level.total)
+    for wrong in ({"with": study.levels[0]}, {"with": 0.1}, {"wiht": level}, level):
+        with pytest.raises(fa.InputError, match="DiscretisationError"):
+            level.analysis.joint_budget(qois, discretisation=wrong)
 
 
 def backward_euler(V, times):

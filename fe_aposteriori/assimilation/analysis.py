@@ -111,9 +111,9 @@ class Analysis(Preconditioning):
     def _sensitivities(
         self,
         qoi: QoI,
-        rtol: float | None = None,
-        method: str = "cg",
         preconditioner: Any = None,
+        method: str = "cg",
+        rtol: float | None = None,
         max_iterations: int = 1000,
         progress: bool | None = None,
     ) -> Sensitivities:
@@ -143,9 +143,26 @@ class Analysis(Preconditioning):
         Each solve starts from what earlier ones found, so asking again costs one Hessian action.
         Progress is shown if the optimiser's was.
         """
-        return self._sensitivities(
-            qoi, rtol, method, preconditioner, max_iterations, progress
-        ).impact
+        options = (preconditioner, method, rtol, max_iterations, progress)
+        return self._sensitivities(qoi, *options).impact
+
+    def _budget(
+        self,
+        found: Sensitivities,
+        errors: Errors | None,
+        noise: NoiseOperators,
+        discretisation: Any,
+    ) -> Budget:
+        budget = make_budget(self.problem, self._residuals, found, errors or Errors(), noise)
+        if discretisation is None:
+            return budget
+        if getattr(discretisation, "analysis", None) is not self or not np.isclose(
+            discretisation.value, budget.value, rtol=1e-9, atol=0
+        ):
+            raise InputError("That is not the DiscretisationError of this analysis and QoI.")
+        budget.table.loc["discretisation: space"] = discretisation.space, 0.0
+        budget.table.loc["discretisation: time"] = discretisation.time, 0.0
+        return budget
 
     def budget(
         self,
@@ -176,20 +193,8 @@ class Analysis(Preconditioning):
             As for `impact_factors`.
         """
         operators = NoiseOperators(self.problem, noise or Noise())
-        sensitivities = self._sensitivities(
-            qoi, rtol, method, preconditioner, max_iterations, progress
-        )
-        budget = make_budget(
-            self.problem, self._residuals, sensitivities, errors or Errors(), operators
-        )
-        if discretisation is not None:
-            if discretisation.analysis is not self or not np.isclose(
-                discretisation.value, budget.value, rtol=1e-9, atol=0
-            ):
-                raise InputError("That discretisation error belongs to another analysis or QoI.")
-            budget.table.loc["discretisation: space"] = discretisation.space, 0.0
-            budget.table.loc["discretisation: time"] = discretisation.time, 0.0
-        return budget
+        found = self._sensitivities(qoi, preconditioner, method, rtol, max_iterations, progress)
+        return self._budget(found, errors, operators, discretisation)
 
     def joint_budget(
         self,
@@ -197,22 +202,29 @@ class Analysis(Preconditioning):
         errors: Errors | None = None,
         noise: Noise | None = None,
         *,
+        discretisation: Mapping[str, Any] | None = None,
         preconditioner: Any = None,
         method: str = "cg",
         rtol: float | None = None,
         max_iterations: int = 1000,
         progress: bool | None = None,
     ) -> JointBudget:
-        """The budgets of several QoIs, by name, with the covariance of their errors."""
+        """The budgets of several QoIs, by name, with the covariance of their errors.
+
+        The other arguments are those of `budget`, with ``discretisation`` by name too.
+        """
         if not isinstance(qois, Mapping) or not qois:
             raise InputError("joint_budget takes a mapping from names to QoIs.")
+        discretisation = discretisation or {}
+        if not isinstance(discretisation, Mapping) or not discretisation.keys() <= qois.keys():
+            raise InputError("discretisation must map the QoIs' names to DiscretisationErrors.")
         operators = NoiseOperators(self.problem, noise or Noise())
         found = {
-            name: self._sensitivities(qoi, rtol, method, preconditioner, max_iterations, progress)
+            name: self._sensitivities(qoi, preconditioner, method, rtol, max_iterations, progress)
             for name, qoi in qois.items()
         }
         budgets = {
-            name: make_budget(self.problem, self._residuals, each, errors or Errors(), operators)
+            name: self._budget(each, errors, operators, discretisation.get(name))
             for name, each in found.items()
         }
         covariance = [

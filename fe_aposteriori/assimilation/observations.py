@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from difflib import get_close_matches
 from typing import Any
 
 import firedrake as fd
@@ -13,6 +12,7 @@ from ..estimator.covariance import operator_of
 from ..estimator.covariance_kinds import CovarianceOperator
 from ..estimator.integral_cost import checked_times, trapezoid_weights
 from ..exceptions import InputError
+from ..spelling import nearest
 from ..tape.arrays import Array, Layout
 from ..tape.checks import checked_values
 from . import observation_noise
@@ -199,11 +199,9 @@ def per_name(table: pd.DataFrame, given: Mapping[Any, float], what: str, default
     by_name = {str(name): float(value) for name, value in given.items()}
     known = [*table.sensor.unique(), *table.variable.unique()]
     if unknown := set(by_name) - set(known):
-        lower = {name.lower(): name for name in known}
-        close = get_close_matches(min(unknown).lower(), lower, n=1)
-        hint = f" Did you mean {lower[close[0]]!r}?" if close else ""
+        name = min(unknown)
         raise InputError(
-            f"{what} names {min(unknown)!r}, which is no sensor and no variable.{hint}"
+            f"{what} names {name!r}, which is no sensor and no variable. {nearest(name, known)}"
         )
     result = np.full(len(table), default)
     for column in (table.variable, table.sensor):

@@ -3,12 +3,12 @@
 import ast
 import math
 import operator
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from difflib import get_close_matches
 from typing import Any
 
 from ..exceptions import InputError
+from ..spelling import nearest
 
 LONGEST, DEEPEST = 2000, 60
 CONSTANTS = {"pi": math.pi, "e": math.e}
@@ -27,13 +27,6 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
 _COMPARISONS: dict[type, str] = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
 _ON_NUMBERS: dict[str, Callable[..., Any]] = {"abs": abs, "min": min, "max": max}
 _ON_NUMBERS |= {name: getattr(operator, name) for name in _COMPARISONS.values()}
-
-
-def suggestion(name: str, choices: Iterable[str]) -> str:
-    choices = list(choices)
-    if close := get_close_matches(name.lower(), choices, n=1):
-        return f"Did you mean {close[0]!r}?"
-    return f"The choices are {', '.join(choices) or 'none'}."
 
 
 @dataclass(frozen=True)
@@ -118,7 +111,7 @@ def _operands(node: ast.AST, variables: Collection[str]) -> list[ast.expr]:
         case ast.Name(id=name) if name in variables or name in CONSTANTS:
             return []
         case ast.Name(id=name):
-            raise InputError(f"{name!r} is unknown. {suggestion(name, [*variables, *CONSTANTS])}")
+            raise InputError(f"{name!r} is unknown. {nearest(name, [*variables, *CONSTANTS])}")
         case ast.BinOp(op=ast.BitXor()):
             raise InputError("write a power as **, not as ^.")
         case ast.BinOp() if type(node.op) in _ARITHMETIC:
@@ -133,7 +126,7 @@ def _operands(node: ast.AST, variables: Collection[str]) -> list[ast.expr]:
             return []
         case ast.Call(func=ast.Name(id=name), keywords=[]):
             if name not in FUNCTIONS:
-                raise InputError(f"there is no function {name!r}. {suggestion(name, FUNCTIONS)}")
+                raise InputError(f"there is no function {name!r}. {nearest(name, FUNCTIONS)}")
             if len(node.args) != FUNCTIONS[name]:
                 raise InputError(f"{name} takes {FUNCTIONS[name]} argument(s).")
             return node.args

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, TrustWarning
-from ..files.cells import nearest
 from ..files.observation_table import ObservationTable, read_observations
+from ..spelling import nearest
 from .limits import check_steps
 from .schema import Case, ObservationFile
 

@@ -11,7 +11,7 @@ from typing import Any, get_args
 from pydantic import ValidationError
 
 from ..exceptions import InputError
-from .expressions import suggestion
+from ..spelling import nearest
 from .heat_schema import HeatCase
 from .schema import FORMAT_VERSION, Case
 from .sphere_schema import SphereCase
@@ -86,7 +86,7 @@ def _unknown_key(model: type[Case], location: list[Any]) -> str:
     for key in location[:-1]:
         if key in section.model_fields:
             section = next(_sections(section.model_fields[key].annotation), section)
-    hint = suggestion(location[-1], section.model_fields)
+    hint = nearest(location[-1], section.model_fields)
     homes = [key for key in _keys(model) if key.rpartition(".")[2] == location[-1]]
     if homes and not hint.startswith("Did"):
         hint = f"It belongs elsewhere, as {' or '.join(homes[:3])}."
@@ -127,7 +127,7 @@ def _model_of(path: Path, given: dict[str, Any]) -> type[Case]:
             "'fe-aposteriori init' writes an example."
         )
     if kind not in MODELS:
-        raise InputError(f"{path}: model.kind: {kind!r} is unknown. {suggestion(kind, MODELS)}")
+        raise InputError(f"{path}: model.kind: {kind!r} is unknown. {nearest(kind, MODELS)}")
     return MODELS[kind]
 
 

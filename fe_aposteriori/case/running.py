@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..exceptions import NumericalError
+from ..exceptions import InputError, NumericalError
 from ..process import collected_warnings, load_firedrake, say
 from .limits import GB, built_in_size, check_size
 from .measurements import read_measurements, skipped_in
@@ -31,8 +31,12 @@ def run_case(path: Path, folder: Path | None, overwrite: bool, dry_run: bool) ->
         from .solving import Attempts, solve
         from .studies import run_studies
 
-        if not dry_run:
+        try:
             on_first_rank(COMM_WORLD, lambda: check_folder(folder, source, overwrite))
+        except InputError as refusal:
+            if not dry_run:
+                raise
+            say(f"A real run would stop here: {refusal}")
         prepared = prepare(case, measurements, size)
         say(f"{prepared}; about {prepared.memory / GB:.1f} GB of memory.")
         if dry_run:

@@ -13,10 +13,11 @@ from ..files.grid_files import read_grid
 from ..models.geography import VARIABLES
 from ..models.shallow_water import ShallowWater
 from ..models.sphere import RADIUS, local_axes
+from ..spelling import nearest
 from ..tape.arrays import global_sum
 from ..tape.cells import mesh_of
 from .algebras import NUMPY
-from .expressions import Expression, suggestion
+from .expressions import Expression
 from .measurements import about
 from .translation import Translation
 
@@ -28,7 +29,7 @@ def _selected(keys: Any) -> xr.Dataset:
     }
     for name, index in keys.select.items():
         if name not in others:
-            raise InputError(f"{keys.file} does not vary with {name!r}. {suggestion(name, others)}")
+            raise InputError(f"{keys.file} does not vary with {name!r}. {nearest(name, others)}")
         if index >= others[name]:
             raise InputError(f"select.{name} runs from 0 to {others[name] - 1} in {keys.file}.")
     if others.keys() - keys.select.keys():

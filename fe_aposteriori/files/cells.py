@@ -1,9 +1,8 @@
 """Cells of a table, whatever it came from, and how names in them are compared."""
 
-import difflib
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
@@ -162,19 +161,3 @@ def matching(name: Any, candidates: Sequence[str]) -> list[int]:
         or [i for i, other in enumerate(candidates) if name_key(other) == key]
         or [i for i, other in enumerate(candidates) if name_key(split_unit(other)[0]) == key]
     )
-
-
-def listing(names: Iterable[Any], limit: int = 12) -> str:
-    """Quote the first few names."""
-    quoted = [repr(text) for text in map(as_text, names) if text]
-    rest = f" and {len(quoted) - limit} more" if len(quoted) > limit else ""
-    return ", ".join(quoted[:limit]) + rest
-
-
-def nearest(name: Any, candidates: Iterable[str]) -> str:
-    """Return a sentence with the candidate that a name is a misspelling of, or else them all."""
-    by_key = {name_key(candidate): candidate for candidate in candidates}
-    close = difflib.get_close_matches(name_key(name), by_key, n=1)
-    if close:
-        return f"Did you mean {by_key[close[0]]!r}?"
-    return f"The choices are {listing(by_key.values())}."

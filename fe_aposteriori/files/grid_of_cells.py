@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..exceptions import InputError
+from ..spelling import listing
 from .cells import (
     Column,
     Grid,
@@ -15,7 +16,6 @@ from .cells import (
     as_text,
     check_size,
     count_skipped,
-    listing,
     name_key,
     split_unit,
 )
@@ -90,7 +90,8 @@ def grid_from_rows(
     if scores[top][0] == 0:
         raise InputError(
             f"{source} has no header row that names a time, sensor, position or value; it starts "
-            f"with {listing(filled[0], 6)}. Add a header, or name the columns with `columns`."
+            f"with {listing(map(as_text, filled[0]), 6)}. Add a header, or name the columns with "
+            "`columns`."
         )
     headers = _headers(head[top][1])
     width, skipped = len(headers), dict[str, int]()

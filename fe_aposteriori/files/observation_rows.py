@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, TrustWarning
+from ..spelling import listing, nearest
 from .cells import (
     Column,
     Grid,
     as_text,
     count_skipped,
-    listing,
     matching,
     name_key,
-    nearest,
 )
 from .numerals import NumberFormat
 from .table_layout import (

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
+from ..spelling import listing
 from .cells import (
     Column,
     Grid,
     Request,
     check_size,
     count_skipped,
-    listing,
     name_key,
 )
 from .labelled_arrays import grid_from_frame, grid_from_netcdf, grid_from_xarray

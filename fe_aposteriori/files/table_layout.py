@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import InputError
+from ..spelling import listing, nearest
 from .cells import (
     Grid,
     as_text,
-    listing,
     matching,
     name_key,
-    nearest,
     split_unit,
 )
 from .timestamps import SECONDS_PER_UNIT

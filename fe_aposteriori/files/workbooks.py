@@ -11,11 +11,10 @@ from typing import Any
 from xml.etree.ElementTree import ParseError
 
 from ..exceptions import InputError
+from ..spelling import listing, nearest
 from .cells import (
     Grid,
-    listing,
     matching,
-    nearest,
 )
 from .grid_of_cells import HEADER_SEARCH_ROWS, Row, grid_from_rows, header_score
 

@@ -175,7 +175,7 @@ def run_ensemble(
         )
         converged(centre, "the problem with the mean errors")
     sensitivities = centre._sensitivities(
-        qoi, rtol, preconditioner=preconditioner, progress=progress
+        qoi, preconditioner=preconditioner, rtol=rtol, progress=progress
     )
     operators = NoiseOperators(problem, noise or Noise())
     budget = make_budget(centre.problem, centre._residuals, sensitivities, mean, operators)
