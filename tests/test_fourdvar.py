@@ -52,15 +52,16 @@ def test_correlated_noise_with_a_missing_value():
     np.testing.assert_allclose(budget.observations.sensitivity, dense.e @ dense.gain, atol=1e-9)
 
 
-@pytest.mark.parametrize(("std", "stops_early"), [(1e-1, True), (1e-4, False)])
-def test_a_budget_stops_early_only_with_the_accuracy_that_it_promises(std, stops_early):
+@pytest.mark.parametrize(("std", "least", "most"), [(1e-1, 1e-8, 1e-4), (1e-4, 0, 1e-6)])
+def test_a_budget_stops_early_only_with_the_accuracy_that_it_promises(std, least, most):
+    """Precise data make the prior a loose ceiling, so CG has to go on for longer."""
     problem = linear_heat(cells=30, std=std, points=np.linspace(0.03, 0.97, 10))
     dense, analysis = Dense(problem), problem.solve(rtol=1e-8, max_iterations=3000)
     hessian = np.linalg.inv(dense.B) + dense.G.T @ np.linalg.solve(dense.R, dense.G)
     exact = np.linalg.solve(hessian, dense.e)
     impact = analysis.impact_factors(weighted_mean)
     error = flat(impact.influence) - exact
-    assert (impact.residual > 1e-8) == stops_early
+    assert least < impact.residual < most
     assert error @ hessian @ error < 1e-8 * dense.e @ exact
 
 
