@@ -245,16 +245,19 @@ def two_ranks(resolution: int, steps: int, step: float, turns: int) -> Figures:
         world.barrier()
 
     with first_actions():
-        together, alone = timer(world), timer(fd.COMM_SELF) if world.rank == 0 else None
-        ratios = []
+        together, alone, ratios, ceilings = timer(world), timer(fd.COMM_SELF), [], []
         for _ in range(turns):
-            one = alone() if alone else (np.nan, np.nan)
+            found = alone() if world.rank == 0 else None
             meet()
-            two = together()
-            if alone and not np.isclose(one[0], two[0], rtol=1e-8, atol=0):
+            norm, one = world.bcast(found)
+            shared_norm, two = together()
+            if not np.isclose(norm, shared_norm, rtol=1e-8, atol=0):
                 raise fa.NumericalError("The Hessian action depends on the number of ranks.")
-            ratios.append(one[1] / two[1])
-    return dict(zip(("least", "speedup", "most"), np.quantile(ratios, [0, 0.5, 1])))
+            ratios.append(one / two)
+            # Two whole problems side by side show what the machine's second core is worth.
+            ceilings.append(2 * one / max(world.allgather(alone()[1])))
+    figures = zip(("least", "speedup", "most"), np.quantile(ratios, [0, 0.5, 1]))
+    return dict(figures, ceiling=float(np.median(ceilings)))
 
 
 def growth(unknowns: int, evaluations: int, members: int) -> Figures:
