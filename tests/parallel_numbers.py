@@ -50,7 +50,7 @@ def heat():
     with TemporaryDirectory() as folder:
         path = Path(fd.COMM_WORLD.bcast(folder), "saved.h5")
         fa.save_results(path, {"mean": budget}, analysis)
-        yield fa.load_results(path).bias("mean", fa.Errors(data=1, background=1, model=1))
+        yield fa.load_results(path).biases("mean", fa.Errors(data=1, background=1, model=1))
 
 
 def own_script():

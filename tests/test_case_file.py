@@ -113,6 +113,7 @@ def test_any_text_gives_a_formula_or_a_message(pieces):
         ("std = 0.02", "std = 1\nwindow = [0.03, 0.04]", "no observation in the window"),
         ('"rod.csv"', '"lost.csv"', "observations[1].file: there is no file"),
         ("b = 0.6", "b = 1.6", "rod.csv, row 3 (sensor 'b'): (1.6) lies outside the mesh"),
+        ("b = 0.6", "b = 60", "coordinates span 0 to 1."),
         ('sensor = "end"', 'sensor = "a"', "at_start('end') names no sensor on a boundary"),
         ("{ left =", "{ top =", "model.dirichlet.top: The mesh has no boundary 'top'"),
         ("{ left =", "{ 1 = 0, left =", "already has a condition"),
@@ -160,6 +161,17 @@ def test_tables_share_one_clock(tmp_path):
     found = read_measurements(read_case(path).case)
     assert list(found.tables[1].rows.time) == [600]
     assert list(found.times) == [0, 420, 840, 1200]
+
+
+@pytest.mark.parametrize(
+    ("time", "advice"),
+    [("01/02/2025", "day_first = true"), ("10:00", "columns = { date = ..., time = ... }")],
+)
+def test_the_readers_advice_is_in_toml(tmp_path, time, advice):
+    path = rod(tmp_path)
+    (tmp_path / "rod.csv").write_text(f"time,end,a,b,=c<i>\n{time},1,1,1,1\n")
+    with pytest.raises(InputError, match=re.escape(advice)):
+        read_measurements(read_case(path).case)
 
 
 def test_a_long_gap_in_boundary_data_is_not_silent(tmp_path):

@@ -15,6 +15,7 @@ from fe_aposteriori.files.observation_table import read_observations
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 LONG = "time,sensor,x,value\n"
+SPLIT_TIMES = "Datum;Uhrzeit;x;value\n28.03.2025;10:00;0;1\n28.03.2025;10:05;0;2\n"
 WIDE = {"a": (0.1,), "b": (0.2,)}
 
 
@@ -34,6 +35,16 @@ def records(table, *names):
 
 def with_times(*times, header="time"):
     return f"{header};x;value\n" + "".join(f"{time};0;1\n" for time in times)
+
+
+def test_date_and_time_of_day_under_any_headers(read):
+    table = read(SPLIT_TIMES, columns={"date": "Datum", "time": "Uhrzeit"})
+    assert records(table, "time", "value") == [(0, 1), (300, 2)]
+    assert table.start == pd.Timestamp("2025-03-28 10:00")
+    usual_clock = read(SPLIT_TIMES.replace("Uhrzeit", "Time"), columns={"date": "Datum"})
+    assert usual_clock.rows.equals(table.rows)
+    no_date = read("date,time,x,value\n2025-03-28,7,0,1\n", columns={"date": None})
+    assert records(no_date, "time") == [(7,)]
 
 
 def test_long_table_is_sorted_and_remembers_its_rows(read):
@@ -246,7 +257,10 @@ def test_numbers(read, written, options, values):
         (with_times("13/02/2025", "02/13/2025"), {}, "row 3.*with the day first"),
         (with_times("2025-02-30"), {}, "row 2.*not a valid date"),
         (with_times("2.02503E+11"), {}, "row 2.*not a valid date"),
-        (with_times("12:30"), {}, "neither a date nor"),
+        (with_times("12:30"), {}, "time of day with no date.*'date': ..., 'time'"),
+        (with_times("noon"), {}, "neither a date nor"),
+        (SPLIT_TIMES, {}, "No time column was found.*a column each"),
+        (SPLIT_TIMES, {"columns": {"time": "Datum"}}, "a column each"),
         (with_times("45744", header="date"), {}, "count of days"),
         (with_times("1", header="time (years)"), {}, "unit 'years'"),
         (with_times("2025-03-28 12:00Z", "2025-03-28 13:00"), {}, "row 3.*no time zone"),

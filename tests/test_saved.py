@@ -34,7 +34,7 @@ def test_new_estimates_equal_those_of_the_analysis(tmp_path, monkeypatch):
     np.testing.assert_array_equal(flat(saved.control), flat(analysis.control))
     model = fa.Heat(saved.space, saved.times)
     for name, budget in budgets.items():
-        found = saved.bias(name, errors_like(saved.control), model)
+        found = saved.biases(name, errors_like(saved.control), model)
         assert found.abs().min() > 1e-6
         np.testing.assert_allclose(found.iloc[:3], budget.table.bias.iloc[:3], rtol=1e-11)
         assert saved.observations[name].equals(budget.observations)
@@ -42,9 +42,9 @@ def test_new_estimates_equal_those_of_the_analysis(tmp_path, monkeypatch):
     np.testing.assert_allclose(saved.table, budgets.table)
     assert "<table" in saved._repr_html_()
     with pytest.raises(fa.InputError, match="needs model="):
-        saved.bias("log", errors_like(saved.control))
+        saved.biases("log", errors_like(saved.control))
     with pytest.raises(fa.InputError, match="on another mesh"):
-        saved.bias("log", fa.Errors(background=analysis.control))
+        saved.biases("log", fa.Errors(background=analysis.control))
     with CheckpointFile(str(tmp_path / "saved.h5"), "r") as file:
         plain = file.load_function(file.load_mesh(saved.mesh.name), "analysis_0")
     np.testing.assert_array_equal(flat(plain), flat(analysis.control[0]))
@@ -82,7 +82,7 @@ def test_files_that_cannot_be_read(tmp_path):
 def test_format_1_of_a_rod_opens():
     saved = fa.load_results(STORED / "rod-1.h5")
     assert np.exp(float(saved.control[1])) == pytest.approx(0.902731, rel=1e-6)
-    found = saved.bias("diffusivity", fa.Errors(data={"a": 0.005}))
+    found = saved.biases("diffusivity", fa.Errors(data={"a": 0.005}))
     assert found.total == pytest.approx(1.6459e-03, rel=1e-4)
     fa.Heat(saved.space, saved.times, dirichlet={"left": 0.0})
 
@@ -96,7 +96,7 @@ def test_format_1_of_a_sphere_from_two_ranks_opens_on_one():
     found = [
         doubled.forward,
         doubled.adjoint,
-        saved.bias("europe", fa.Errors(background=saved.control)).total,
+        saved.biases("europe", fa.Errors(background=saved.control)).total,
         assemble(spin * dx(degree=10)),
     ]
     expected = [1803.8018220835772, 0.9222602388394783, 1804.351943338892, 4.222326528069611e22]

@@ -119,6 +119,7 @@ def test_files_in_any_convention_give_one_state(tmp_path):
         "whole globe": lambda: model.state(h=plain.h.sel(lat=slice(0, 90))),
         "missing values": lambda: model.state(h=plain.h.where(plain.lat < 80)),
         "latitude 100": lambda: fa.Sensors.on_sphere(model, [100], [0]),
+        "count a grid's rows": lambda: fa.Sensors.on_grid(model, [10, 20], [0, 90]),
     }.items():
         with pytest.raises(fa.InputError, match=message):
             mistake()

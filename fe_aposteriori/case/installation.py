@@ -44,7 +44,7 @@ def _solve_a_small_problem() -> None:
     folder = Path(on_first_rank(space.comm, lambda: tempfile.mkdtemp(prefix="fe-aposteriori-")))
     try:
         fa.save_results(folder / "check.h5", {"mean": found.budget}, found.analysis)
-        estimate = fa.load_results(folder / "check.h5").bias("mean", errors).total
+        estimate = fa.load_results(folder / "check.h5").biases("mean", errors).total
         write_fields(folder / "check.pvd", {"analysis": found.analysis.control})
         space.comm.barrier()
     finally:

@@ -1,6 +1,7 @@
 """A case's tables, on one clock, and the times of its model."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -49,6 +50,18 @@ def skipped_in(table: ObservationTable) -> str:
     return ", ".join(f"{why} ({count:,})" for why, count in table.skipped.items()) or "nothing"
 
 
+def _in_toml(message: str) -> str:
+    """The reader's advice, spelt as a case file needs it."""
+
+    def inline_table(match: re.Match[str]) -> str:
+        entries = re.sub(r"'(\w+)': ", r"\1 = ", match[1]).replace("= None", "= ''")
+        return f"columns = {{ {entries} }}"
+
+    message = re.sub(r"day_first=(True|False)", lambda m: f"day_first = {m[1].lower()}", message)
+    message = message.replace("pass None there", "pass '' there")
+    return re.sub(r"columns=\{(.*?)\}", inline_table, message)
+
+
 def _read(source: ObservationFile, start: Any, window: Any) -> ObservationTable:
     options = {key: value for key, value in source if key not in ("file", "window")}
     options["sensors"] = source.sensors and {
@@ -57,7 +70,10 @@ def _read(source: ObservationFile, start: Any, window: Any) -> ObservationTable:
     }
     # TOML has no null, so an empty header says that no column has the role.
     options["columns"] = {role: header or None for role, header in (source.columns or {}).items()}
-    return read_observations(source.file, start=start, window=window, **options)
+    try:
+        return read_observations(source.file, start=start, window=window, **options)
+    except InputError as error:
+        raise InputError(_in_toml(str(error))) from None
 
 
 def _boundary_series(tables: list[ObservationTable], sensor: str) -> pd.Series:

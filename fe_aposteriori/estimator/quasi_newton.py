@@ -34,8 +34,8 @@ def as_preconditioner(given: Any, layout: Layout) -> Operator:
         return operator_of(given, layout, "The preconditioner").action
     if not callable(given):
         raise InputError(
-            "The preconditioner must be a Covariance, a QuasiNewton, a Posterior, or a function "
-            f"from Cofunctions to Functions, not a {type(given).__name__}."
+            "The preconditioner must be a Covariance, a QuasiNewton, an Analysis, a Posterior, or "
+            f"a function from Cofunctions to Functions, not a {type(given).__name__}."
         )
 
     @no_annotations

@@ -26,6 +26,7 @@ from .table_layout import (
     is_finite_number,
     out_of_range,
 )
+from .timestamps import SECONDS_PER_UNIT, TWO_COLUMNS
 
 _COMMON_MARKERS = (-999.0, -999.9, -999.99, -6999.0, -7999.0, -9999.9, -99999.0, -999999.0)
 
@@ -233,7 +234,9 @@ def sorted_without_repeats(
         what = "value" if first["value"] != second["value"] else "std"
         remedy = "Remove one, or give replicates their own sensor names."
         if "time" not in layout.roles:
-            remedy += " No time column was found; name one with columns={'time': ...}."
+            remedy = "No time column was found: name one with columns={'time': ...}."
+        if "clock" not in layout.roles and not (rows["time"] % SECONDS_PER_UNIT["d"]).any():
+            remedy += f" {TWO_COLUMNS}"
         raise InputError(
             f"{column.locate(second['row'])}: sensor {second['sensor']!r} has the {what} "
             f"{second[what]} for {second['variable']!r} at {second['time']:.10g} s, but "

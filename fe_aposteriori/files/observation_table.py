@@ -125,6 +125,7 @@ def read_observations(
     columns : mapping, optional
         The header for the role ``time``, ``sensor``, ``variable``, ``value``, ``std``, ``x``,
         ``y``, ``z``, ``latitude`` or ``longitude``; or None, if no column has that role.
+        ``date`` names a column of dates, and then ``time`` is the time of day.
     std : float or mapping, optional
         The standard deviation of the errors: one for all, or by variable or sensor. It takes
         precedence over a column in the table.

@@ -63,7 +63,7 @@ class SavedResults:
     warnings: tuple[str, ...]
     _backgrounds: dict[str, Array] = field(repr=False)
 
-    def bias(self, name: str, errors: Errors, model: Model | None = None) -> pd.Series:
+    def biases(self, name: str, errors: Errors, model: Model | None = None) -> pd.Series:
         """How far these errors have moved the QoI of this name, by source and in "total".
 
         ``errors.data`` is a number, a mapping from sensors or variables to biases, or an array with

@@ -30,6 +30,7 @@ _TIME_WITH_UNIT = " ".join(f"{name}_{unit}" for name in ("time", "t") for unit i
 _ALIASES = {
     "time": "time timestamp time_stamp datetime date_time date/time valid_time time_utc date "
     f"{_TIME_WITH_UNIT} | t seconds",
+    "date": "",  # Only by name, since a lone `date` is the time.
     "sensor": "sensor sensor_id sensorid sensor_name station station_id stationid station_name "
     "| site site_id probe name | id",
     "variable": "variable var quantity parameter",
@@ -283,6 +284,11 @@ class _RoleFinder:
 
     def time(self) -> dict[str, int]:
         keys = [name_key(split_unit(header)[0]) for header in self.grid.headers]
+        if "date" in self.named:
+            clock = self.find("time")
+            return {"time": self.named["date"]} | ({"clock": clock["time"]} if clock else {})
+        if "date" in self.columns:
+            self.taken.update(place for place, key in enumerate(keys) if key == "date")
         found = self.candidates("time")
         if sorted(keys[place] for place in found) == ["date", "time"]:
             return {"time": keys.index("date"), "clock": keys.index("time")}

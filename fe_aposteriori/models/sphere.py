@@ -105,6 +105,11 @@ def checked_positions(latitude: Any, longitude: Any) -> tuple[Array, Array]:
 
 def regular_grid(latitudes: int, longitudes: int) -> tuple[Array, Array]:
     """The latitudes and longitudes of the centres of a regular grid's cells."""
+    if not all(isinstance(count, Integral) and count > 0 for count in (latitudes, longitudes)):
+        raise InputError(
+            "latitudes and longitudes count a grid's rows and columns, such as 36 and 72. For "
+            "positions of your own, use Sensors.on_sphere."
+        )
     return (
         (np.arange(latitudes) + 0.5) * 180 / latitudes - 90,
         (np.arange(longitudes) + 0.5) * 360 / longitudes,

@@ -72,6 +72,14 @@ def evaluation_matrix(
     return Points(mesh, coordinates, name, tolerance).evaluation(space)
 
 
+def _extent(mesh: fd.MeshGeometry) -> str:
+    nodes = view(mesh.coordinates).reshape(-1, mesh.geometric_dimension)
+    own = (nodes.min(axis=0, initial=np.inf), nodes.max(axis=0, initial=-np.inf))
+    lows, highs = zip(*mesh.comm.allgather(own))
+    ends = zip(np.min(lows, axis=0), np.max(highs, axis=0))
+    return " by ".join(f"{low:g} to {high:g}" for low, high in ends)
+
+
 class Points:
     """Points in a mesh, in the order in which the user gave them, the same on every rank."""
 
@@ -103,7 +111,10 @@ class Points:
         if len(missing := np.flatnonzero(found == 0)):
             position = ", ".join(f"{value:g}" for value in coordinates[missing[0]])
             others = f", and so do {len(missing) - 1} more" if len(missing) > 1 else ""
-            raise InputError(f"{name(missing[0])}: ({position}) lies outside the mesh{others}.")
+            raise InputError(
+                f"{name(missing[0])}: ({position}) lies outside the mesh{others}. The mesh's "
+                f"coordinates span {_extent(mesh)}."
+            )
 
     def space(self, shape: tuple[int, ...]) -> Space:
         if not shape:
