@@ -43,7 +43,7 @@ _DATE = re.compile(
 )
 _COMPACT_DATE = re.compile(r"(\d{4})(\d\d)(\d\d)[t_ ]?(\d\d)?:?(\d\d)?:?(\d\d)?(z|[-+]\d[\d:]+)?")
 _OFFSET = re.compile(r"(?:z|utc|gmt)?\s*(?:([-+])(\d{1,2})(?::?(\d\d))?)?")
-_CLOCK = re.compile(r"\d\d?:\d\d")
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
 TWO_COLUMNS = (
     "If the date and the time of day have a column each, pass columns={'date': ..., 'time': ...}."
 )
@@ -61,7 +61,7 @@ def join_date_and_clock(date: Column, clock: Column) -> Column:
     """Return the dates that are split over two columns as one column."""
     clocks = clock.texts()
     clock.reject(
-        np.array([bool(text) and not _CLOCK.match(text) for text in clocks], bool),
+        np.array([bool(text) and not _TIME_OF_DAY.match(text) for text in clocks], bool),
         f"is not a time of day to go with the column {date.header!r}. Write it like 14:30, or "
         "choose one of the two with columns={'time': ...}.",
     )
@@ -159,7 +159,7 @@ def _dates(cells: list[Any], day_first: bool | None, fail: Fail) -> list[datetim
     """Read dates, taking the order of day and month from those that allow only one."""
     parsed = [_iso_date(cell) or _fields(as_text(cell)) for cell in cells]
     for which, fields in enumerate(parsed):
-        if fields is None and _CLOCK.match(as_text(cells[which])):
+        if fields is None and _TIME_OF_DAY.match(as_text(cells[which])):
             fail(which, f"is a time of day with no date. {TWO_COLUMNS}")
         if fields is None:
             fail(which, f"is neither a date nor a number of seconds. {_EXAMPLE}")
