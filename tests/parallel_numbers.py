@@ -27,7 +27,7 @@ def heat():
     problem = linear_heat(cells=12, points=[0.01, 0.03, 0.05, 0.1, 0.15])
     V, analysis = problem.model.space, problem.solve(**QUIET)
     noise = fa.Noise(model=fa.Covariance.white(V, 0.02), model_correlation=0.05)
-    budget = analysis.budget(weighted_mean, problem.draw_errors(0, noise), noise)
+    budget = analysis.budget(weighted_mean, problem.draw_errors(0, noise), noise, **QUIET)
     yield budget.table[:3], budget.observations.contribution, budget.by_step
     yield assemble(budget.model.field() ** 2 * dx)
     posterior = fa.posterior(analysis, tolerance=1e-9)
@@ -80,10 +80,22 @@ def real_control():
     problem = nonlinear_heat()
     analysis = problem.solve(rtol=1e-9, progress=False)
     errors = fa.Errors(data=0.01, forcing=lambda t, u: 0.01 * u)
-    budget = analysis.budget(log_diffusivity, errors)
+    budget = analysis.budget(log_diffusivity, errors, **QUIET)
     yield budget.value, budget.table[:3], assemble(budget.model.field() * dx)
     yield fa.second_order_estimate(analysis, log_diffusivity, errors).table[:3]
     yield fa.validate(analysis, log_diffusivity, errors, **QUIET).actual
+    posterior = fa.posterior(analysis, tolerance=1e-9)
+    yield log_diffusivity(posterior.variance())
+    # Every rank has a copy of the Real unknown, and they must agree to the last bit.
+    world, layout = fd.COMM_WORLD, problem._layout
+    rounded_apart = np.full((2, layout.size), 1 + 1e-15 * world.rank)
+    for values in (
+        analysis._solver.directions.array,
+        posterior._space.directions,
+        layout.join(posterior.sample(0)),
+        layout.combine(np.ones(2), rounded_apart),
+    ):
+        assert values.size and not np.ptp(world.allgather(values[..., -1]), axis=0).any()
 
 
 def sphere():
@@ -96,7 +108,10 @@ def sphere():
         background=problem.covariance.sample(0),
         model=fa.one_step_differences(model, fine, fine.state(**wave), progress=False),
     )
-    budget = problem.solve(**QUIET).budget(model.mean_height((20, 20)), errors)
+    analysis, qoi = problem.solve(**QUIET), model.mean_height((20, 20))
+    early, budget = analysis.budget(qoi, errors), analysis.budget(qoi, errors, **QUIET)
+    # A default solve stops at the root of the optimiser's rtol, and below that round-off decides.
+    assert np.abs(early.table - budget.table).max().max() < np.sqrt(QUIET["rtol"]) * budget.std
     yield budget.table[:3], model.to_grid(errors.background, [0, 45], [10]).to_dataarray()
     yield list(model.invariants(model.run(truth)[-1]).values())
     samples = [problem.covariance.sample(seed) for seed in range(10)]
@@ -107,7 +122,7 @@ def sphere():
 def shared_factors():
     """What only large problems do: MUMPS shares the factorisations."""
     with patch.multiple(operators, LARGEST_REPEATED=0, LARGEST_REPEATED_BY_FEW=0):
-        yield linear_heat().solve(**QUIET).budget(weighted_mean).table[:3]
+        yield linear_heat().solve(**QUIET).budget(weighted_mean, **QUIET).table[:3]
         model = fa.ShallowWater(fa.sphere_mesh(2), [0, 3600])
         start = model.state(**fa.williamson.rossby_haurwitz(4e-6, 5200))
         yield model.to_grid(model.run(start)[-1], [45], [10]).to_dataarray()
@@ -123,7 +138,7 @@ def assembled_steps():
     analysis = problem.solve(**QUIET)
     before = model._solver.cached_bytes
     with patch.multiple(step_matrices, USES_BEFORE_ASSEMBLY=1, WORK_BEFORE_ASSEMBLY=0):
-        yield analysis.budget(model.mean_height((20, 20))).table[:3]
+        yield analysis.budget(model.mean_height((20, 20)), **QUIET).table[:3]
     assert model._solver.cached_bytes > before
 
 

@@ -112,9 +112,9 @@ def _square_root_times(operator: Operator, vector: Array, layout: Layout) -> Arr
         basis.append(vector / norm)
         images.append(vector := operator(basis.array[-1]))
         for _ in range(2):
-            vector = vector - layout.dot(basis.array, vector) @ basis.array
+            vector = vector - layout.combine(layout.dot(basis.array, vector), basis.array)
     values, vectors = np.linalg.eigh(layout.dot(basis.array, images.array.T))
-    return length * (vectors @ (np.sqrt(values) * vectors[0])) @ basis.array
+    return length * layout.combine(vectors @ (np.sqrt(values) * vectors[0]), basis.array)
 
 
 def _white_noise(mass: Mass) -> Draw:
@@ -203,6 +203,6 @@ def from_samples(layout: Layout, samples: Array) -> CovarianceOperator:
     factor = (samples - samples.mean(axis=0)) / np.sqrt(len(samples) - 1)
     return CovarianceOperator(
         "sample",
-        lambda x: layout.dot(factor, x) @ factor,
-        draw=lambda rng: rng.standard_normal(len(factor)) @ factor,
+        lambda x: layout.combine(layout.dot(factor, x), factor),
+        draw=lambda rng: layout.combine(rng.standard_normal(len(factor)), factor),
     )

@@ -73,25 +73,24 @@ class ConjugateGradients:
     def learnt(self) -> Operator:
         """The preconditioner, made exact on the directions so far by a BFGS update."""
         directions, images = self.directions.array.copy(), self.images.array.copy()
-        dot, base = self.layout.dot, self.preconditioner
+        dot, combine, base = self.layout.dot, self.layout.combine, self.preconditioner
 
         def apply(dual: Array) -> Array:
             inside = dot(directions, dual)
-            outside = base(dual - inside @ images)
-            return outside + (inside - dot(images, outside)) @ directions
+            outside = base(dual - combine(inside, images))
+            return outside + combine(inside - dot(images, outside), directions)
 
         return apply
 
     def project(self, rhs: Array) -> tuple[Array, Array]:
         """The best solution in the span of the directions so far, and its residual."""
-        steps = self.layout.dot(self.directions.array, rhs)
-        return steps @ self.directions.array, rhs - steps @ self.images.array
+        steps, combine = self.layout.dot(self.directions.array, rhs), self.layout.combine
+        return combine(steps, self.directions.array), rhs - combine(steps, self.images.array)
 
     def add_direction(self, direction: Array) -> None:
         for _ in range(2):
-            direction = direction - self.layout.dot(self.images.array, direction) @ (
-                self.directions.array
-            )
+            overlaps = self.layout.dot(self.images.array, direction)
+            direction = direction - self.layout.combine(overlaps, self.directions.array)
         # Stock blocks solve to absolute tolerances, which a tiny direction would slip under.
         direction /= np.sqrt(self.layout.dot(direction, direction) / self.layout.dimension)
         image = self.hessian(direction)

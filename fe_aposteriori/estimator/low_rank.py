@@ -50,7 +50,7 @@ def informed_subspace(
 
     def orthogonalise(dual: Array) -> tuple[Array, Array, float]:
         for _ in range(2):
-            dual = dual - layout.dot(directions.array, dual) @ duals.array
+            dual = dual - layout.combine(layout.dot(directions.array, dual), duals.array)
         direction = prior(dual)
         return direction, dual, float(np.sqrt(max(layout.dot(direction, dual), 0.0)))
 

@@ -58,7 +58,7 @@ class ModelNoise:
 
     def apply(self, duals: Array) -> Array:
         if self._blocks is None:
-            return self._time @ np.array([self._space.action(row) for row in duals])
+            return self.layout.combine(self._time, np.array([self._space.action(d) for d in duals]))
         (space,) = self.layout.spaces
         result = np.zeros_like(duals)
         with stop_annotating():
@@ -78,4 +78,5 @@ class ModelNoise:
             raise InputError("Samples need a Covariance and a correlation, not a function Q.")
         values, vectors = np.linalg.eigh(self._time)
         root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
-        return root @ np.array([self._space.sample(rng) for _ in range(self.steps)])
+        draws = np.array([self._space.sample(rng) for _ in range(self.steps)])
+        return self.layout.combine(root, draws)

@@ -54,13 +54,11 @@ class Posterior(Preconditioning):
 
     def _apply(self, dual: Array) -> Array:
         """Written as two positive parts, since B − V D Vᵀ would cancel where λ is large."""
-        space, dot = self._space, self._layout.dot
+        space, dot, combine = self._space, self._layout.dot, self._layout.combine
         inside = dot(space.directions, dual)
-        outside = self._analysis.problem._prior.action(dual - inside @ space.duals)
-        return (
-            outside
-            + (inside / (1 + self.eigenvalues) - dot(space.duals, outside)) @ space.directions
-        )
+        outside = self._analysis.problem._prior.action(dual - combine(inside, space.duals))
+        weights = inside / (1 + self.eigenvalues) - dot(space.duals, outside)
+        return outside + combine(weights, space.directions)
 
     def _preconditioner(self, layout: Layout) -> Operator:
         if layout.spaces != self._layout.spaces:
@@ -75,12 +73,14 @@ class Posterior(Preconditioning):
         """A draw of the prior: its part outside the directions, and its coordinates in them."""
         draw = self._analysis.problem._prior.sample(rng)
         inside = self._layout.dot(self._space.duals, draw)
-        return draw - inside @ self._space.directions, inside
+        return draw - self._layout.combine(inside, self._space.directions), inside
 
     def sample(self, seed: Seed) -> Control:
         """A draw of the control from the posterior."""
         outside, inside = self._outside(np.random.default_rng(seed))
-        shrunk = inside / np.sqrt(1 + self.eigenvalues) @ self._space.directions
+        shrunk = self._layout.combine(
+            inside / np.sqrt(1 + self.eigenvalues), self._space.directions
+        )
         return self._layout.functions(self._analysis._point + outside + shrunk)
 
     def variance(self, *, samples: int = 200) -> Control:
@@ -95,7 +95,7 @@ class Posterior(Preconditioning):
             outside = sum(self._outside(rng)[0] ** 2 for _ in range(samples)) / samples
         else:
             outside = np.maximum(self._prior_diagonal() - (directions**2).sum(axis=0), 0)
-        return layout.functions(outside + 1 / (1 + self.eigenvalues) @ directions**2)
+        return layout.functions(outside + layout.combine(1 / (1 + self.eigenvalues), directions**2))
 
     def _prior_diagonal(self) -> Array:
         layout = self._layout
@@ -159,5 +159,6 @@ def posterior(analysis: Analysis, *, rank: int = 2000, tolerance: float = 0.01) 
     problem = analysis.problem
     space = observed_subspace(problem, analysis._point, rank, tolerance, analysis._progress)
     values, turn = diagonalised(space.observed, problem._noise.solve)
-    turned = (turn @ each for each in (space.directions, space.duals, space.observed))
-    return Posterior(values, space.left_out, analysis, Subspace(*turned, space.left_out))  # type: ignore[call-arg]
+    directions, duals = (problem._layout.combine(turn, v) for v in (space.directions, space.duals))
+    turned = Subspace(directions, duals, turn @ space.observed, space.left_out)
+    return Posterior(values, space.left_out, analysis, turned)

@@ -113,10 +113,10 @@ class Layout:
         self.offsets = np.cumsum([0] + [local_size(space) for space in self.spaces])
         self.size = int(self.offsets[-1])
         parts = [part for space in self.spaces for part in space]
-        repeated = [is_real(part) and self.comm.rank > 0 for part in parts]
-        self._counted = None
-        if any(repeated):
-            self._counted = np.repeat(np.logical_not(repeated), [local_size(p) for p in parts])
+        self._copied = self._counted = None
+        if self.comm.size > 1 and any(reals := [is_real(part) for part in parts]):
+            self._copied = np.repeat(reals, [local_size(part) for part in parts])
+            self._counted = ~self._copied if self.comm.rank else None
         self.dimension = round(self.sum(np.ones(self.size)))
 
     @classmethod
@@ -135,6 +135,17 @@ class Layout:
     def dot(self, left: Array, right: Array) -> Any:
         """Inner products of vectors, or of the rows of ``left`` with the columns of ``right``."""
         return global_sum(self.comm, left @ self.once(right.T).T)
+
+    def combine(self, weights: Array, rows: Array) -> Array:
+        """``weights @ rows``, with the same ``Real`` unknowns on every rank.
+
+        BLAS rounds an entry by its place in the row, which depends on the rank. Inner products do
+        not see the copies drift apart, so orthogonalising amplifies the gap without bound.
+        """
+        combined = weights @ rows
+        if self._copied is not None:
+            combined[..., self._copied] = self.comm.bcast(combined[..., self._copied])
+        return combined
 
     def split(self, values: Array) -> list[Array]:
         return np.split(values, self.offsets[1:-1])
