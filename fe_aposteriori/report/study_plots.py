@@ -102,10 +102,10 @@ def observation_impact(table: pd.DataFrame) -> Figure:
 def suspects(table: pd.DataFrame, *, most: int = 12) -> Figure:
     """The head of the table of `suspect_sensors`. A star marks each suspect."""
     head = table.head(most)
-    names = [
-        f"{'★ ' * row.suspect}{name}: {row.variable.replace('value', '')} {row.fault}"
-        for name, row in head.iterrows()
-    ]
+    names = []
+    for name, row in head.iterrows():
+        detail = f"{row.variable.replace('value', '')} {row.fault}".strip()
+        names.append(f"{'★ ' * row.suspect}{name}" + (f": {detail}" if detail else ""))
     head = head.assign(
         score=head.bias / head.bias_std, evidence=-np.log10(head.p_value.clip(1e-20))
     )
