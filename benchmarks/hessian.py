@@ -32,16 +32,15 @@ def measure(name: str, *arguments: Any, ranks: int = 1, settings: Any = ()) -> d
 
 
 def fitted_cost_model(runs: list[dict[str, float]]) -> Figures:
-    """Seconds a step ≈ fixed + (kernels × n + solving × n log₂ n) / ranks, for n unknowns.
+    """Seconds a step ≈ fixed + shared × n / ranks + repeated × n log₂ n, for n unknowns.
 
     The last term is fitted to the back-substitutions alone, since totals hardly tell it apart.
     """
     table = pd.DataFrame(runs)
     n, seconds, solving = table.unknowns, table.hessian / table.steps, table.solving / table.steps
-    share = n / table.ranks
-    terms = pd.DataFrame({"fixed": 1.0, "kernels": share, "solving": share * np.log2(n)})
+    terms = pd.DataFrame({"fixed": 1.0, "shared": n / table.ranks, "repeated": n * np.log2(n)})
     fit = lambda names, times: nnls(terms[names].div(times, axis=0), np.ones(len(runs)))[0]
-    weights = [*fit(["fixed", "kernels"], seconds - solving), *fit(["solving"], solving)]
+    weights = [*fit(["fixed", "shared"], seconds - solving), *fit(["repeated"], solving)]
     yield from zip(terms.add_prefix("cost_model_"), weights)
     yield "cost_model_worst_misfit", np.abs(terms @ weights / seconds - 1).max()
 

@@ -244,8 +244,8 @@ def two_ranks(resolution: int, steps: int, step: float, turns: int) -> Figures:
             time.sleep(0.005)
         world.barrier()
 
-    def in_turns() -> Figures:
-        ratios, ceilings = [], []
+    with first_actions():
+        together, alone, ratios, ceilings = timer(world), timer(fd.COMM_SELF), [], []
         for _ in range(turns):
             found = alone() if world.rank == 0 else None
             meet()
@@ -256,15 +256,8 @@ def two_ranks(resolution: int, steps: int, step: float, turns: int) -> Figures:
             ratios.append(one / two)
             # Two whole problems side by side show what the machine's second core is worth.
             ceilings.append(2 * one / max(world.allgather(alone()[1])))
-        figures = zip(("least", "speedup", "most"), np.quantile(ratios, [0, 0.5, 1]))
-        return dict(figures, ceiling=float(np.median(ceilings)))
-
-    with first_actions():
-        together, alone = timer(world), timer(fd.COMM_SELF)
-        first = in_turns()
-    settle(together)
-    settle(alone)
-    return first | {f"settled_{name}": value for name, value in in_turns().items()}
+    figures = zip(("least", "speedup", "most"), np.quantile(ratios, [0, 0.5, 1]))
+    return dict(figures, ceiling=float(np.median(ceilings)))
 
 
 def growth(unknowns: int, evaluations: int, members: int) -> Figures:

@@ -128,30 +128,6 @@ def shared_factors():
         yield model.to_grid(model.run(start)[-1], [45], [10]).to_dataarray()
 
 
-def shared_lu():
-    """Random patterns that are not symmetric, down to where a rank has no interior or no row."""
-    rng = np.random.default_rng(0)
-    for blocks, density in [(1, 1.0), (4, 1.0), (9, 0.0), (30, 0.003), (30, 0.02), (60, 0.002)]:
-        size = 3 * blocks
-        dense = rng.standard_normal((size, size)) * (rng.random((size, size)) < density)
-        dense += np.diag(1 + np.abs(dense).sum(axis=1))
-        matrix = PETSc.Mat().createAIJ((size, size), bsize=3, comm=fd.COMM_WORLD)
-        own = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)
-        matrix.setValues(own, range(size), dense[own])
-        matrix.assemble()
-        pc = PETSc.PC().create(comm=fd.COMM_WORLD)
-        pc.setOperators(matrix)
-        pc.setType("python")
-        pc.setPythonType(operators.SHARED_LU)
-        for apply, system in ((pc.apply, dense), (pc.applyTranspose, dense.T)):
-            values, (solution, rhs) = rng.standard_normal(size), matrix.createVecs()
-            rhs.array_w[:] = values[own]
-            apply(rhs, solution)
-            expected = np.linalg.solve(system, values)[own]
-            np.testing.assert_allclose(solution.array_r, expected, rtol=0, atol=1e-13)
-            yield solution.norm()
-
-
 def assembled_steps():
     """What only long Hessian solves do: each step's derivatives become matrices."""
     model = fa.ShallowWater(fa.sphere_mesh(2), [0, 3600])

@@ -20,7 +20,7 @@ from ..tape.cached_solver import CachedSolver, solve_with
 from ..tape.cells import cell_volumes, mesh_of
 from ..tape.checks import checked_values
 from ..tape.matrices import Parameters, interpolation_matrix
-from ..tape.operators import CURVED_QUADRATURE, shared_direct_parameters
+from ..tape.operators import CURVED_QUADRATURE, fast_direct_parameters
 from . import geography
 from .grids import global_field
 from .model import Model
@@ -86,7 +86,7 @@ class ShallowWater(Model):
         self._dx, self._dS = fd.dx(mesh, degree=CURVED_QUADRATURE), fd.dS(mesh, degree=5)
         self._half_step = fd.Constant(1.0)
         self._old, self._guess, self._middle = (fd.Function(self.space) for _ in range(3))
-        self._parameters = solver_parameters or shared_direct_parameters(self.space)
+        self._parameters = solver_parameters or fast_direct_parameters(self.space, symmetric=False)
         self._grids: dict[tuple[bytes, bytes], Any] = {}
 
     def _residual(self, middle: fd.Function, old: fd.Function, guess: fd.Function) -> ufl.Form:

@@ -17,7 +17,6 @@ from .arrays import Array, Space, is_real
 Parameters = Mapping[str, Any]
 BYTES_PER_NONZERO = 12
 LARGEST_BLOCK = 7  # PETSc has no unrolled kernels beyond it.
-ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 
 
 @no_annotations
@@ -45,14 +44,6 @@ def block_size(form: ufl.Form) -> int:
     return max(size for size in range(1, LARGEST_BLOCK + 1) if common % size == 0)
 
 
-def rows_of(matrix: PETSc.Mat) -> sparse.csr_array:
-    """This rank's rows, without the zeros that assembly leaves."""
-    starts, columns, values = matrix.getValuesCSR()
-    rows = sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
-    rows.eliminate_zeros()
-    return rows
-
-
 def in_blocks(matrix: PETSc.Mat, size: int) -> PETSc.Mat:
     """The matrix in small dense blocks, without those that are zero.
 
@@ -60,7 +51,10 @@ def in_blocks(matrix: PETSc.Mat, size: int) -> PETSc.Mat:
     """
     if size == 1:
         return matrix
-    blocks = rows_of(matrix).tobsr((size, size))
+    starts, columns, values = matrix.getValuesCSR()
+    rows = sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
+    rows.eliminate_zeros()
+    blocks = rows.tobsr((size, size))
     blocks.sort_indices()
     contents = (blocks.indptr, blocks.indices, blocks.data.ravel())
     return PETSc.Mat().createBAIJ(matrix.getSizes(), size, csr=contents, comm=matrix.comm)

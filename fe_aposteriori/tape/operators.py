@@ -16,7 +16,6 @@ from .arrays import Array, Space, degree_of, fill, global_sum, is_curved, is_rea
 from .cells import mesh_of
 from .matrices import (
     BYTES_PER_NONZERO,
-    ORDERING,
     Matrix,
     Parameters,
     assemble_matrix,
@@ -24,13 +23,12 @@ from .matrices import (
     in_blocks,
     on_arrays,
 )
-from .shared_lu import SharedLU
 
 # MUMPS back-substitutes several times slower than PETSc. So unless many ranks would share a large
 # system, or its factors would fill the memory, every rank solves all of it.
 LARGEST_REPEATED, LARGEST_REPEATED_BY_FEW, FEW_RANKS = 30_000, 1_000_000, 8
 TYPICAL_FILL = 8
-SHARED_LU = f"{SharedLU.__module__}.{SharedLU.__name__}"
+ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 # No rule is exact on curved cells. Mass is conserved to round-off if all use the same one.
 CURVED_QUADRATURE = 5
 
@@ -52,13 +50,6 @@ def fast_direct_parameters(space: Space, *, symmetric: bool) -> dict[str, Any]:
     return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
 
 
-def shared_direct_parameters(space: Space) -> dict[str, Any]:
-    """As above, for a 2-D matrix with unknowns in threes that is solved with hundreds of times."""
-    if 1 < space.comm.size <= FEW_RANKS and space.dim() <= LARGEST_REPEATED_BY_FEW:
-        return {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": SHARED_LU}
-    return fast_direct_parameters(space, symmetric=False)
-
-
 def linear_parameters(parameters: Parameters | None) -> dict[str, Any]:
     """What concerns linear solves among a solver's parameters."""
     flat = petsctools.flatten_parameters(dict(parameters or {}))
@@ -73,10 +64,9 @@ def direct_parameters(parameters: Parameters | None, form: ufl.Form) -> dict[str
     full = set_defaults(
         linear_parameters(parameters), arguments, ksp_defaults=dict(DEFAULT_KSP_PARAMETERS)
     )
-    kind = full.get("redundant_pc_type", full.get("pc_type"))
     direct = (
         full.get("ksp_type") in ("preonly", "none")
-        and (kind in ("lu", "cholesky") or full.get("pc_python_type") == SHARED_LU)
+        and full.get("redundant_pc_type", full.get("pc_type")) in ("lu", "cholesky")
         and full.get("mat_type", "aij") == "aij"
         and "pmat_type" not in full
     )
@@ -119,8 +109,6 @@ class Factorisation:
         entries = matrix.getInfo(local)["nz_used"]
         if self._ksp.pc.getType() == "redundant":  # It does not show its factors.
             entries *= 1 + TYPICAL_FILL * comm.size
-        elif self._ksp.pc.getType() == "python":
-            entries += self._ksp.pc.getPythonContext().entries
         else:
             entries += self._ksp.pc.getFactorMatrix().getInfo(local)["nz_used"]
         self.nbytes = BYTES_PER_NONZERO * global_sum(comm, entries)
