@@ -10,8 +10,8 @@ from firedrake import Constant, Function, assemble, dx, grad, inner
 from firedrake.adjoint import Control, ReducedFunctional
 
 import fe_aposteriori as fa
+from fe_aposteriori.operators.solvers import fast_direct_parameters
 from fe_aposteriori.tape.blocks import recording
-from fe_aposteriori.tape.operators import fast_direct_parameters
 
 WAVE = fa.williamson.rossby_haurwitz(rate=4e-6, height=5200.0)
 

@@ -19,11 +19,11 @@ from firedrake.petsc import PETSc
 
 import fe_aposteriori as fa
 from fe_aposteriori.estimator.qoi import linearise
-from fe_aposteriori.tape import step_matrices
-from fe_aposteriori.tape.arrays import function, view
-from fe_aposteriori.tape.compiled_form import CompiledForm
-from fe_aposteriori.tape.matrices import Matrix
-from fe_aposteriori.tape.operators import Factorisation
+from fe_aposteriori.fields.arrays import function, view
+from fe_aposteriori.operators import step_matrices
+from fe_aposteriori.operators.compiled_form import CompiledForm
+from fe_aposteriori.operators.matrices import Matrix
+from fe_aposteriori.operators.solvers import Factorisation
 
 BUILDERS = {
     "heat": cases.square,

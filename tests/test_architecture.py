@@ -10,6 +10,8 @@ ORDER = [
     "spelling",
     "process",
     "progress",
+    "fields",
+    "operators",
     "tape",
     "estimator",
     "models",

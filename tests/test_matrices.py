@@ -14,8 +14,8 @@ from firedrake import (
     inner,
 )
 
-from fe_aposteriori.tape.matrices import Matrix, block_size
-from fe_aposteriori.tape.operators import Factorisation, fast_direct_parameters
+from fe_aposteriori.operators.matrices import Matrix, block_size
+from fe_aposteriori.operators.solvers import Factorisation, fast_direct_parameters
 
 SPACES = {
     1: lambda mesh: FunctionSpace(mesh, "CG", 1),

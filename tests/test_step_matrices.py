@@ -19,8 +19,8 @@ from firedrake.adjoint import Control, ReducedFunctional
 from support import annotating, flat, like, random_like
 
 from fe_aposteriori import CachedSolver
-from fe_aposteriori.tape import step_matrices
-from fe_aposteriori.tape.compiled_form import CompiledForm
+from fe_aposteriori.operators import step_matrices
+from fe_aposteriori.operators.compiled_form import CompiledForm
 
 
 def reaction(term=lambda u, old: u * old.dx(0) * old, family="DG", memory_limit=None):

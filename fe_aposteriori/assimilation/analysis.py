@@ -15,7 +15,7 @@ from ..estimator.impact import compute_impact, hessian_solver
 from ..estimator.qoi import QoI, evaluate
 from ..estimator.quasi_newton import Preconditioning
 from ..exceptions import InputError
-from ..tape.arrays import Array, Control, Layout, enlist
+from ..fields.arrays import Array, Control, Layout, enlist
 from ..tape.sweeps import TapedCost
 from .budget import Budget, JointBudget
 from .budgeting import Sensitivities, make_budget

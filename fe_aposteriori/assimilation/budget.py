@@ -10,7 +10,7 @@ import pandas as pd
 from ..estimator.estimate import ErrorEstimate
 from ..estimator.factors import ImpactFactors
 from ..exceptions import InputError
-from ..tape.checks import require_probability
+from ..fields.checks import require_probability
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,8 +9,8 @@ import pandas as pd
 from ..estimator.covariance import require_variance
 from ..estimator.estimate import ErrorEstimate
 from ..estimator.factors import ImpactFactors
+from ..fields.arrays import Array
 from ..models.model import Model
-from ..tape.arrays import Array
 from .budget import Budget
 from .errors import Errors, background_error, forcing_error, model_error, require_errors
 from .noise import NoiseOperators

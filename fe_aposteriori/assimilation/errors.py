@@ -9,10 +9,10 @@ import firedrake as fd
 from ..estimator.qoi import require_arguments
 from ..estimator.weighing import as_field, as_function
 from ..exceptions import InputError
+from ..fields.arrays import Array, Control, Layout, Space, enlist
+from ..fields.checks import checked_control, checked_values
 from ..models.model import Forcing, Model, in_ufl
-from ..tape.arrays import Array, Control, Layout, Space, enlist
 from ..tape.blocks import combine
-from ..tape.checks import checked_control, checked_values
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

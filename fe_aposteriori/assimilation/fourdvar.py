@@ -14,10 +14,10 @@ from ..estimator.covariance_kinds import Operator, side_by_side
 from ..estimator.impact import audit
 from ..estimator.quasi_newton import as_preconditioner
 from ..exceptions import InputError, TrustWarning
+from ..fields.arrays import Array, Control, Layout, enlist, function, view
+from ..fields.checks import checked_control
 from ..models.model import Model
 from ..progress import progress_of
-from ..tape.arrays import Array, Control, Layout, enlist, function, view
-from ..tape.checks import checked_control
 from ..tape.trajectory import Trajectory
 from .analysis import Analysis
 from .errors import (

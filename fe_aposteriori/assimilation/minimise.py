@@ -14,9 +14,9 @@ from ..estimator.covariance_kinds import Operator
 from ..estimator.hessian import ConjugateGradients, IndefiniteHessian, Stop, fraction_converged
 from ..estimator.quasi_newton import InverseHessian
 from ..exceptions import InputError, ModelFailure
+from ..fields.arrays import Array
+from ..fields.checks import require_finite
 from ..progress import Report
-from ..tape.arrays import Array
-from ..tape.checks import require_finite
 from ..tape.sweeps import TapedCost
 
 METHODS = ("l-bfgs", "newton-cg")

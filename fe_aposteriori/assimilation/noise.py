@@ -9,7 +9,7 @@ from ..estimator.covariance import operator_of, require_covariance, require_cova
 from ..estimator.covariance_kinds import CovarianceOperator
 from ..estimator.model_noise import ModelNoise
 from ..exceptions import InputError
-from ..tape.arrays import Layout
+from ..fields.arrays import Layout
 from . import observation_noise
 
 if TYPE_CHECKING:

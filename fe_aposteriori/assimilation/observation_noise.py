@@ -8,8 +8,8 @@ import scipy.linalg
 from ..estimator.covariance import require_covariance_matrix
 from ..estimator.covariance_kinds import CovarianceOperator
 from ..exceptions import InputError
-from ..tape.arrays import Array
-from ..tape.numbering import Numbering
+from ..fields.arrays import Array
+from ..fields.numbering import Numbering
 
 
 def independent(stds: Array) -> CovarianceOperator:

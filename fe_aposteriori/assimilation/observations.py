@@ -12,9 +12,9 @@ from ..estimator.covariance import operator_of
 from ..estimator.covariance_kinds import CovarianceOperator
 from ..estimator.integral_cost import checked_times, trapezoid_weights
 from ..exceptions import InputError
+from ..fields.arrays import Array, Layout
+from ..fields.checks import checked_values
 from ..spelling import nearest
-from ..tape.arrays import Array, Layout
-from ..tape.checks import checked_values
 from . import observation_noise
 from .sensors import Sensors, sensors_of_table
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from pyadjoint import Control, ReducedFunctional
 
+from ..fields.arrays import Array, Layout, enlist
 from ..models.model import Model, states_of
-from ..tape.arrays import Array, Layout, enlist
 from ..tape.blocks import MisfitBlock, recording
 from ..tape.sweeps import TapedCost
 from ..tape.trajectory import Trajectory

@@ -11,15 +11,15 @@ import scipy.sparse as sparse
 from pyadjoint import stop_annotating
 
 from ..exceptions import InputError
+from ..fields.arrays import Array, Control, Space, enlist, function, global_sum, view
+from ..fields.cells import mesh_of
+from ..fields.checks import checked_values
+from ..fields.numbering import Numbering, is_nodal
+from ..fields.points import Points, has_orientations
 from ..models import geography
 from ..models.shallow_water import ShallowWater
 from ..models.sphere import checked_positions, regular_grid
-from ..tape.arrays import Array, Control, Space, enlist, function, global_sum, view
 from ..tape.blocks import weighted_sum
-from ..tape.cells import mesh_of
-from ..tape.checks import checked_values
-from ..tape.numbering import Numbering, is_nodal
-from ..tape.points import Points, has_orientations
 
 Operator = Callable[[Any], Any]
 AXES = ("x", "y", "z")

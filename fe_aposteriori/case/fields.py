@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import firedrake as fd
 
 from ..estimator.quasi_newton import l2_riesz_map
-from ..tape.arrays import enlist, function, view
-from ..tape.cells import density
+from ..fields.arrays import enlist, function, view
+from ..fields.cells import density
 from .solving import Solved
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..assimilation.sensors import Sensors
 from ..exceptions import InputError
+from ..fields.arrays import Space, global_sum, view
+from ..fields.cells import mesh_of
 from ..models.boundaries import boundary_names, boundary_tags
 from ..models.heat import Heat
-from ..tape.arrays import Space, global_sum, view
-from ..tape.cells import mesh_of
 from .expressions import Expression
 from .measurements import about
 from .translation import Translation

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ..exceptions import InputError
-from ..tape.operator_cache import SHARE_OF_MEMORY, SHARE_OF_STEP_MATRICES, available_memory
+from ..operators.operator_cache import SHARE_OF_MEMORY, SHARE_OF_STEP_MATRICES, available_memory
 from .schema import Case
 
 MOST_UNKNOWNS, MOST_STEPS = 100_000_000, 1_000_000

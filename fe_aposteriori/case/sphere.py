@@ -9,13 +9,13 @@ import xarray as xr
 
 from ..assimilation.sensors import Sensors
 from ..exceptions import InputError, TrustWarning
+from ..fields.arrays import global_sum
+from ..fields.cells import mesh_of
 from ..files.grid_files import read_grid
 from ..models.geography import VARIABLES
 from ..models.shallow_water import ShallowWater
 from ..models.sphere import RADIUS, local_axes
 from ..spelling import nearest
-from ..tape.arrays import global_sum
-from ..tape.cells import mesh_of
 from .algebras import NUMPY
 from .expressions import Expression
 from .measurements import about

@@ -15,8 +15,8 @@ from ..assimilation.sensors import Sensors
 from ..estimator.covariance import Covariance
 from ..estimator.qoi import Forecast, QoI
 from ..exceptions import InputError
-from ..tape.arrays import Space
-from ..tape.cells import mesh_of
+from ..fields.arrays import Space
+from ..fields.cells import mesh_of
 from .algebras import UFL, coordinates
 from .expressions import Algebra, Expression
 from .measurements import Measurements, about

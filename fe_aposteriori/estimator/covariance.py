@@ -10,7 +10,7 @@ from firedrake.adjoint.covariance_operator import CovarianceOperatorBase
 from pyadjoint import no_annotations, stop_annotating
 
 from ..exceptions import InputError
-from ..tape.arrays import (
+from ..fields.arrays import (
     Array,
     Layout,
     Space,
@@ -21,8 +21,8 @@ from ..tape.arrays import (
     to_array,
     view,
 )
-from ..tape.checks import checked_values, describe
-from ..tape.matrices import Parameters
+from ..fields.checks import checked_values, describe
+from ..operators.matrices import Parameters
 from .covariance_kinds import (
     CovarianceOperator,
     autoregressive,

@@ -13,7 +13,7 @@ from firedrake.adjoint.covariance_operator import diffusion_form, kappa_m, lambd
 from pyadjoint import no_annotations
 
 from ..exceptions import InputError
-from ..tape.arrays import (
+from ..fields.arrays import (
     Array,
     Layout,
     Rows,
@@ -25,10 +25,10 @@ from ..tape.arrays import (
     local_size,
     to_array,
 )
-from ..tape.cells import cell_volumes
-from ..tape.matrices import Matrix, Parameters
-from ..tape.numbering import Numbering, is_nodal
-from ..tape.operators import CURVED_QUADRATURE, Mass, positive_definite_solver
+from ..fields.cells import cell_volumes
+from ..fields.numbering import Numbering, is_nodal
+from ..operators.matrices import Matrix, Parameters
+from ..operators.solvers import CURVED_QUADRATURE, Mass, positive_definite_solver
 
 Operator = Callable[[Array], Array]
 Draw = Callable[[np.random.Generator], Array]

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
-from ..tape.arrays import Array, Layout
-from ..tape.cells import density, sum_over_cells
+from ..fields.arrays import Array, Layout
+from ..fields.cells import density, sum_over_cells
 
 TERMS = ("forward", "adjoint", "optimality")
 

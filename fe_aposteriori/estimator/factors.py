@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
-from ..tape.arrays import Control, function
-from ..tape.cells import mesh_of
+from ..fields.arrays import Control, function
+from ..fields.cells import mesh_of
 from .covariance import require_variance
 from .estimate import ErrorEstimate, Piece, add_up
 from .model_noise import ModelNoise

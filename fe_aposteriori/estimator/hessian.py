@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..exceptions import NumericalError
+from ..fields.arrays import Array, Layout, Rows
+from ..fields.checks import require_finite
 from ..progress import Report
-from ..tape.arrays import Array, Layout, Rows
-from ..tape.checks import require_finite
 from .covariance_kinds import Operator
 
 BYTES_OF_DIRECTIONS = 1e9

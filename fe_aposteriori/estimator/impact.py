@@ -8,11 +8,11 @@ import numpy as np
 from pyadjoint import ReducedFunctional
 
 from ..exceptions import InputError, TapeError, TrustWarning
+from ..fields.arrays import Array, Control, Layout
+from ..fields.checks import checked_control, require_finite
 from ..progress import progress_of
-from ..tape.arrays import Array, Control, Layout
 from ..tape.audit import REPLAY_CAUSES, misplaced_marks, replay_mismatch
 from ..tape.blocks import value_of
-from ..tape.checks import checked_control, require_finite
 from ..tape.solves import multiplier, second_multipliers, solves_by_step
 from ..tape.sweeps import TapedCost, derivative_of
 from ..tape.trajectory import Trajectory

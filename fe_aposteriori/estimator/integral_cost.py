@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from ..exceptions import InputError
-from ..tape.arrays import Array, Control
+from ..fields.arrays import Array, Control
 
 
 def checked_times(times: Any) -> Array:

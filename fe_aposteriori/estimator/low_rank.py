@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..fields.arrays import Array, Layout, Rows
 from ..progress import Report
-from ..tape.arrays import Array, Layout, Rows
 from .covariance_kinds import Operator
 
 QUIET_RESTARTS = 3

@@ -8,8 +8,8 @@ import numpy as np
 from pyadjoint import stop_annotating
 
 from ..exceptions import InputError
-from ..tape.arrays import Array, Layout, function
-from ..tape.checks import checked_values
+from ..fields.arrays import Array, Layout, function
+from ..fields.checks import checked_values
 from .covariance import operator_of, require_covariance, require_covariance_matrix
 
 

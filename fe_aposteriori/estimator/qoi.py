@@ -10,9 +10,9 @@ import firedrake as fd
 from pyadjoint import stop_annotating
 
 from ..exceptions import InputError
-from ..tape.arrays import Array, Control, enlist, function
+from ..fields.arrays import Array, Control, enlist, function
+from ..fields.checks import require_finite
 from ..tape.blocks import value_of
-from ..tape.checks import require_finite
 from ..tape.sweeps import Seeds, TapedCost, differentiate
 
 

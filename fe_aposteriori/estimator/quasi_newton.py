@@ -9,10 +9,10 @@ from firedrake.adjoint.covariance_operator import CovarianceOperatorBase
 from pyadjoint import ReducedFunctional, no_annotations
 
 from ..exceptions import InputError
-from ..tape.arrays import Array, Layout, enlist
+from ..fields.arrays import Array, Layout, enlist
+from ..fields.checks import checked_control
+from ..operators.solvers import Mass
 from ..tape.blocks import value_of
-from ..tape.checks import checked_control
-from ..tape.operators import Mass
 from ..tape.sweeps import derivative_of
 from .covariance import Covariance, operator_of
 from .covariance_kinds import Operator

@@ -9,10 +9,10 @@ import pandas as pd
 from pyadjoint import ReducedFunctional, annotate_tape
 
 from ..exceptions import TapeError
+from ..fields.arrays import Array, Control, Layout
+from ..fields.checks import checked_control
+from ..fields.numbering import Numbering
 from ..tape import audit
-from ..tape.arrays import Array, Control, Layout
-from ..tape.checks import checked_control
-from ..tape.numbering import Numbering
 from ..tape.sweeps import TapedCost
 from ..tape.trajectory import Trajectory
 

@@ -15,9 +15,9 @@ import ufl
 from pyadjoint import stop_annotating
 
 from ..exceptions import InputError
-from ..tape.arrays import Array, Layout, Space, enlist, function, local_size, to_array, view
-from ..tape.checks import checked_values, describe, require_finite
-from ..tape.numbering import is_nodal
+from ..fields.arrays import Array, Layout, Space, enlist, function, local_size, to_array, view
+from ..fields.checks import checked_values, describe, require_finite
+from ..fields.numbering import is_nodal
 from ..tape.sweeps import differentiate
 from .estimate import Piece
 from .qoi import scalar_seed

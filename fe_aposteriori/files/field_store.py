@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from ..exceptions import InputError
-from ..tape.arrays import Array, Layout, Space, digest, is_real, parts_of
+from ..fields.arrays import Array, Layout, Space, digest, is_real, parts_of
 from .field_rows import NodalRows
 
 KINDS = ("fields", "duals")

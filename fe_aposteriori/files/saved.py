@@ -22,11 +22,11 @@ from ..assimilation.errors import Errors, require_errors
 from ..assimilation.observations import per_name
 from ..estimator.factors import ImpactFactors
 from ..exceptions import InputError
+from ..fields.arrays import Array, Control, enlist
+from ..fields.cells import mesh_of
 from ..models import sphere
 from ..models.boundaries import boundary_names, name_boundaries
 from ..models.model import Model
-from ..tape.arrays import Array, Control, enlist
-from ..tape.cells import mesh_of
 from .field_store import FieldReader, FieldWriter
 from .output import on_first_rank
 from .saved_impact import control_rows, control_values, described, restored

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..estimator.factors import ImpactFactors
 from ..estimator.weighing import Factors, Weights
-from ..tape.arrays import Array, Layout
+from ..fields.arrays import Array, Layout
 from .field_store import FieldReader, FieldWriter
 
 # The names and orders below are part of the file format. True marks a dual.

@@ -11,13 +11,13 @@ from pyadjoint import no_annotations
 from scipy.interpolate import RectBivariateSpline
 
 from ..exceptions import InputError
-from ..tape.arrays import Array, Layout, Space, function, global_sum, view
-from ..tape.cells import mesh_of
-from ..tape.checks import require_finite
-from ..tape.compiled_form import CompiledForm
-from ..tape.matrices import Matrix
-from ..tape.operators import CURVED_QUADRATURE, Mass
-from ..tape.points import Points
+from ..fields.arrays import Array, Layout, Space, function, global_sum, view
+from ..fields.cells import mesh_of
+from ..fields.checks import require_finite
+from ..fields.points import Points
+from ..operators.compiled_form import CompiledForm
+from ..operators.matrices import Matrix
+from ..operators.solvers import CURVED_QUADRATURE, Mass
 from .sphere import RADIUS, geographic, local_axes
 
 VARIABLES = ("u", "v", "h")

@@ -11,10 +11,10 @@ from firedrake import dx, grad, inner
 from pyadjoint import no_annotations, stop_annotating
 
 from ..exceptions import InputError
-from ..tape.arrays import Control, Space, degree_of, enlist, view
+from ..fields.arrays import Control, Space, degree_of, enlist, view
+from ..operators.matrices import Parameters
+from ..operators.solvers import fast_direct_parameters
 from ..tape.cached_solver import CachedSolver, solve_with
-from ..tape.matrices import Parameters
-from ..tape.operators import fast_direct_parameters
 from .boundaries import boundary_tags
 from .model import Forcing, Model, in_ufl
 

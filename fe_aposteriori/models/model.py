@@ -10,9 +10,9 @@ from pyadjoint import stop_annotating
 
 from ..estimator.integral_cost import checked_times
 from ..exceptions import InputError
-from ..tape.arrays import Array, Control, Space, enlist
+from ..fields.arrays import Array, Control, Space, enlist
+from ..fields.checks import describe
 from ..tape.blocks import combine
-from ..tape.checks import describe
 
 Step = Callable[[int, fd.Function, Control], fd.Function]
 Forcing = Callable[[Any, Any], Any]

@@ -14,13 +14,13 @@ from pyadjoint import no_annotations, stop_annotating
 
 from ..estimator.quasi_newton import l2_riesz_map
 from ..exceptions import InputError, ModelFailure
-from ..tape.arrays import Array, Control, Layout, enlist, function, global_sum, local_size, view
+from ..fields.arrays import Array, Control, Layout, enlist, function, global_sum, local_size, view
+from ..fields.cells import cell_volumes, mesh_of
+from ..fields.checks import checked_values
+from ..operators.matrices import Parameters, interpolation_matrix
+from ..operators.solvers import CURVED_QUADRATURE, fast_direct_parameters
 from ..tape.blocks import combine
 from ..tape.cached_solver import CachedSolver, solve_with
-from ..tape.cells import cell_volumes, mesh_of
-from ..tape.checks import checked_values
-from ..tape.matrices import Parameters, interpolation_matrix
-from ..tape.operators import CURVED_QUADRATURE, fast_direct_parameters
 from . import geography
 from .grids import global_field
 from .model import Model

@@ -12,7 +12,7 @@ from pyadjoint import no_annotations
 from scipy.spatial.transform import Rotation
 
 from ..exceptions import InputError
-from ..tape.arrays import Array
+from ..fields.arrays import Array
 
 RADIUS = 6.37122e6
 _resolutions: WeakKeyDictionary[Any, int] = WeakKeyDictionary()

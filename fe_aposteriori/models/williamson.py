@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..tape.arrays import Array
+from ..fields.arrays import Array
 from .shallow_water import GRAVITY, ROTATION
 from .sphere import RADIUS
 

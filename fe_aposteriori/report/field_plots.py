@@ -10,9 +10,9 @@ from mpi4py import MPI
 from pyadjoint import no_annotations
 
 from ..exceptions import InputError
-from ..tape.arrays import Array, function, global_sum, view
-from ..tape.operators import Mass
-from ..tape.points import Points
+from ..fields.arrays import Array, function, global_sum, view
+from ..fields.points import Points
+from ..operators.solvers import Mass
 from .style import colours, panels
 
 SAMPLES = 200

@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from pyadjoint import no_annotations
 
 from ..exceptions import InputError
+from ..fields.arrays import Array, global_sum, view
+from ..fields.points import Points
 from ..models.sphere import RADIUS, local_axes, regular_grid, resolution_of
-from ..tape.arrays import Array, global_sum, view
-from ..tape.points import Points
 from .field_plots import along_interval
 from .style import colours, literal, panels
 

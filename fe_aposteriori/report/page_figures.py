@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ..assimilation.budget import Budget
-from ..tape.arrays import Array
+from ..fields.arrays import Array
 from .map_plots import maps
 from .style import literal, panels
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..tape.arrays import Array
+from ..fields.arrays import Array
 
 
 def panels(

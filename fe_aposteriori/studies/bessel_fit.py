@@ -21,10 +21,10 @@ from scipy import optimize, special
 from ..estimator.covariance import Covariance
 from ..estimator.covariance_kinds import CovarianceOperator
 from ..exceptions import InputError
+from ..fields.arrays import Array, function, view
 from ..models.geography import VARIABLES, GridLifting
 from ..models.shallow_water import ShallowWater
 from ..models.sphere import RADIUS, regular_grid
-from ..tape.arrays import Array, function, view
 from .distributions import FEWEST_SAMPLES
 
 LAGS = 8

@@ -11,7 +11,7 @@ from scipy import stats
 from ..assimilation.analysis import Analysis, require_analysis
 from ..assimilation.noise import Noise
 from ..exceptions import TrustWarning
-from ..tape.arrays import Array
+from ..fields.arrays import Array
 
 SIGNIFICANCE = 1e-3
 # With many observations a departure can be certain and still too small to matter.

@@ -4,10 +4,10 @@ import firedrake as fd
 from pyadjoint import no_annotations
 
 from ..exceptions import InputError
+from ..fields.arrays import Control, Layout, function, view
 from ..models.model import Model, matching_steps, states_of
+from ..operators.transfer import Transfer
 from ..progress import progress_of
-from ..tape.arrays import Control, Layout, function, view
-from ..tape.transfer import Transfer
 
 
 @no_annotations

@@ -12,10 +12,10 @@ from ..assimilation.analysis import Analysis, require_analysis
 from ..assimilation.fourdvar import FourDVar
 from ..estimator.qoi import QoI, require_arguments
 from ..exceptions import InputError, TrustWarning
+from ..fields.arrays import function
+from ..fields.cells import mesh_of
+from ..fields.checks import require_finite
 from ..models.refining import refined
-from ..tape.arrays import function
-from ..tape.cells import mesh_of
-from ..tape.checks import require_finite
 from .dual_weighted import weighted_residuals
 
 Builder = Callable[..., FourDVar]

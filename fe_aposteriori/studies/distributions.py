@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special, stats
 
 from ..exceptions import InputError
-from ..tape.arrays import Array
+from ..fields.arrays import Array
 
 FEWEST_SAMPLES = 10
 

@@ -26,12 +26,12 @@ from ..estimator.impact import hessian_solver, read_weights
 from ..estimator.qoi import Forecast, QoI, linearise
 from ..estimator.weighing import Factors
 from ..exceptions import TrustWarning
+from ..fields.arrays import Array, Layout
+from ..fields.cells import cell_volumes, mesh_of, sum_over_cells
 from ..models.model import matching_steps
-from ..tape.arrays import Array, Layout
-from ..tape.cells import cell_volumes, mesh_of, sum_over_cells
+from ..operators.transfer import Transfer
 from ..tape.residuals import imposed_hessian, jacobian_action
 from ..tape.solves import is_solve, solves_by_step
-from ..tape.transfer import Transfer
 
 ACCURACY, MOST_ROUNDS = 0.03, 15
 ROUGHLY = Stop(rtol=0.01, max_iterations=50)

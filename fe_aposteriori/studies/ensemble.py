@@ -21,10 +21,10 @@ from ..assimilation.fourdvar import FourDVar
 from ..assimilation.noise import Noise, NoiseOperators
 from ..estimator.qoi import QoI, evaluate
 from ..exceptions import InputError, NumericalError, TrustWarning
+from ..fields.checks import require_probability
 from ..files.members import open_folder, store_member
 from ..files.output import on_first_rank
 from ..progress import progress_of
-from ..tape.checks import require_probability
 from .validation import converged, solved
 
 NUMBERS_BEFORE_COLLECTING = 100_000

@@ -11,7 +11,7 @@ import scipy.linalg
 from ..assimilation.analysis import Analysis, require_analysis
 from ..estimator.qoi import QoI
 from ..exceptions import InputError
-from ..tape.arrays import Array
+from ..fields.arrays import Array
 from .posterior import Posterior
 from .posterior import posterior as low_rank_posterior
 

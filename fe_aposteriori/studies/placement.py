@@ -14,7 +14,7 @@ from ..assimilation.observations import Observations
 from ..assimilation.sensors import Sensors
 from ..estimator.qoi import QoI, linearise
 from ..exceptions import InputError
-from ..tape.arrays import Array
+from ..fields.arrays import Array
 from .posterior import observed_subspace
 
 

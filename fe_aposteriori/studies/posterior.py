@@ -14,9 +14,9 @@ from ..estimator.covariance_kinds import Operator
 from ..estimator.low_rank import Subspace, informed_subspace
 from ..estimator.quasi_newton import Preconditioning
 from ..exceptions import InputError, TrustWarning
+from ..fields.arrays import Array, Control, Layout, enlist
+from ..fields.numbering import Numbering
 from ..progress import progress_of
-from ..tape.arrays import Array, Control, Layout, enlist
-from ..tape.numbering import Numbering
 
 LARGEST_EXACT_DIAGONAL = 2000
 

@@ -11,9 +11,9 @@ import pandas as pd
 from ..assimilation.analysis import Analysis
 from ..estimator.qoi import QoI
 from ..exceptions import InputError
+from ..fields.arrays import Array, function, view
 from ..models.refining import refined, refined_where, require_adaptable
 from ..progress import progress_of
-from ..tape.arrays import Array, function, view
 from .discretisation import Builder, DiscretisationError, built, discretisation_error
 from .dual_weighted import Lifting, on_finer_steps
 from .validation import converged

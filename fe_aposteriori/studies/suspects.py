@@ -10,8 +10,8 @@ from ..assimilation.analysis import Analysis, require_analysis
 from ..assimilation.noise import Noise, NoiseOperators
 from ..estimator.covariance_kinds import Operator
 from ..estimator.qoi import QoI
-from ..tape.arrays import Array
-from ..tape.checks import require_probability
+from ..fields.arrays import Array
+from ..fields.checks import require_probability
 from .leave_out import InnovationPrecision, dropping_effects
 from .posterior import Posterior
 

@@ -8,7 +8,7 @@ from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
-from .arrays import Array, view
+from ..fields.arrays import Array, view
 from .solve_block import SolveBlock
 from .solves import is_solve, solves_by_step
 from .sweeps import TapedCost, descendants, inputs_of

@@ -20,7 +20,7 @@ from pyadjoint import (
 )
 from pyadjoint.block_variable import BlockVariable
 
-from .arrays import Array, fill, function, global_sum, view
+from ..fields.arrays import Array, fill, function, global_sum, view
 
 # One entry for each input of a block. None stands for zero, or for "not asked for".
 Pieces = list[Array | None]

@@ -12,12 +12,12 @@ import petsctools
 from pyadjoint import annotate_tape, get_working_tape, stop_annotating
 
 from ..exceptions import InputError
-from .arrays import Array, fill, function, to_array
-from .equation import SOLUTION
-from .matrices import Parameters
-from .operator_cache import SHARE_OF_MEMORY, available_memory
+from ..fields.arrays import Array, fill, function, to_array
+from ..operators.equation import SOLUTION
+from ..operators.matrices import Parameters
+from ..operators.operator_cache import SHARE_OF_MEMORY, available_memory
+from ..operators.solve_engine import SolveEngine
 from .solve_block import SolveBlock
-from .solve_engine import SolveEngine
 
 
 class CachedSolver:

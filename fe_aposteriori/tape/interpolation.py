@@ -14,8 +14,8 @@ from pyadjoint import Block
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_base_form_operators
 
-from .arrays import Layout, function, is_real, view
-from .matrices import Matrix
+from ..fields.arrays import Layout, function, is_real, view
+from ..operators.matrices import Matrix
 
 
 class InterpolationBlock(AssembleBlock):

@@ -11,7 +11,7 @@ import firedrake as fd
 from firedrake.ufl_expr import adjoint
 from pyadjoint import AdjFloat, Block
 
-from .arrays import Array, function, to_array
+from ..fields.arrays import Array, function, to_array
 from .solve_block import SolveBlock
 from .solves import is_solve
 from .sweeps import TapedCost, derivative_of

@@ -19,12 +19,12 @@ import numpy as np
 from pyadjoint import get_working_tape
 
 from ..exceptions import TapeError
-from .arrays import Array
+from ..fields.arrays import Array
+from ..operators.boundary import BoundaryData
+from ..operators.equation import SOLUTION
+from ..operators.solve_engine import Fingerprints, SolveEngine
+from ..operators.step_matrices import Term
 from .blocks import ArrayBlock, Pieces, optional_view, value_of
-from .boundary import BoundaryData
-from .equation import SOLUTION
-from .solve_engine import Fingerprints, SolveEngine
-from .step_matrices import Term
 
 Curvature = tuple[Array, Mapping[int, Array]]
 

@@ -7,7 +7,7 @@ import firedrake as fd
 from firedrake.adjoint_utils.blocks import GenericSolveBlock
 from pyadjoint import Block
 
-from .arrays import Array, to_array
+from ..fields.arrays import Array, to_array
 from .solve_block import SolveBlock
 from .sweeps import TapedCost, ancestors
 

@@ -13,7 +13,7 @@ from pyadjoint import AdjFloat, Block, ReducedFunctional, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 
 from ..exceptions import InputError, TapeError, TrustWarning
-from .arrays import Array, Layout, function, local_size
+from ..fields.arrays import Array, Layout, function, local_size
 from .blocks import ArrayBlock, IdentityBlock, optional_view, recording, value_of
 from .interpolation import repair
 from .solve_block import SolveBlock

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from firedrake.petsc import PETSc
 
-from .arrays import Array, global_sum
+from ..fields.arrays import Array, global_sum
 from .equation import Equation
 from .matrices import Matrix, MatrixSeries
 from .operator_cache import SHARE_OF_STEP_MATRICES, OperatorCache

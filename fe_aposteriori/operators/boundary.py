@@ -9,7 +9,7 @@ import ufl
 from pyadjoint import stop_annotating
 from ufl.algorithms import extract_coefficients
 
-from .arrays import Array, Space, fill, function, global_sum, is_real, local_size, to_array
+from ..fields.arrays import Array, Space, fill, function, global_sum, is_real, local_size, to_array
 
 # Boundary data is a field that the tape tracks, or values that are fixed when the solve is made.
 BoundaryData: TypeAlias = fd.Function | Array

@@ -6,11 +6,11 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from .arrays import Array, Layout, Space, degree_of, global_sum, is_real, local_size, view
+from ..fields.arrays import Array, Layout, Space, degree_of, global_sum, is_real, local_size, view
+from ..fields.numbering import is_nodal
+from ..fields.points import evaluation_matrix
 from .matrices import Matrix
-from .numbering import is_nodal
-from .operators import Mass
-from .points import evaluation_matrix
+from .solvers import Mass
 
 # As a fraction of a cell: a finer mesh of a curved boundary reaches outside the coarser one.
 TOLERANCE = 0.5

@@ -12,7 +12,7 @@ from pyop2.caching import memory_cache
 from pyop2.compilation import add_profiling_events, load
 from pyop2.global_kernel import GlobalKernel, _generate_code_from_global_kernel
 
-from .arrays import Array, global_sum, to_array
+from ..fields.arrays import Array, global_sum, to_array
 
 
 @memory_cache(hashkey=lambda kernel, _: kernel.cache_key)

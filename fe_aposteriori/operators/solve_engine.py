@@ -9,12 +9,12 @@ import numpy as np
 from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 
-from .arrays import Array, digest, is_real, view
+from ..fields.arrays import Array, digest, is_real, view
 from .boundary import Boundary
 from .equation import SOLUTION, Equation
 from .matrices import Matrix, Parameters
 from .operator_cache import OperatorCache
-from .operators import Factorisation, GeneralSolver, LinearSolver, direct_parameters
+from .solvers import Factorisation, GeneralSolver, LinearSolver, direct_parameters
 from .step_matrices import StepMatrices, Term
 
 # The fingerprints that one solve has worked out so far, for each group of slots.

@@ -12,8 +12,8 @@ from firedrake.solving_utils import set_defaults
 from firedrake.ufl_expr import adjoint
 from pyadjoint import stop_annotating
 
-from .arrays import Array, Space, degree_of, fill, global_sum, is_curved, is_real, to_array
-from .cells import mesh_of
+from ..fields.arrays import Array, Space, degree_of, fill, global_sum, is_curved, is_real, to_array
+from ..fields.cells import mesh_of
 from .matrices import (
     BYTES_PER_NONZERO,
     Matrix,

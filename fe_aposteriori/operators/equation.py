@@ -11,7 +11,7 @@ from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from ..exceptions import InputError
-from .arrays import Array, fill, is_real, local_size, to_array
+from ..fields.arrays import Array, fill, is_real, local_size, to_array
 from .compiled_form import CompiledForm
 from .matrices import Parameters
 

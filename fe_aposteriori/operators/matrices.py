@@ -12,7 +12,7 @@ from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
-from .arrays import Array, Space, is_real
+from ..fields.arrays import Array, Space, is_real
 
 Parameters = Mapping[str, Any]
 BYTES_PER_NONZERO = 12

@@ -1,0 +1,1 @@
+"""Fields as flat arrays, their numbering and their values at points. It knows no tape."""

@@ -1,0 +1,1 @@
+"""Compiled forms, matrices, factors and their cache. It knows no tape."""
