@@ -7,6 +7,7 @@ from support import ROOT
 
 ORDER = [
     "exceptions",
+    "compatibility",
     "spelling",
     "process",
     "progress",

@@ -3,14 +3,24 @@
 import platform
 import shutil
 import tempfile
-from importlib import import_module, metadata
+from importlib import import_module
 from pathlib import Path
 
 from .. import __version__
+from ..compatibility import installed_version
 from ..exceptions import NumericalError
-from ..process import load_firedrake, say
+from ..process import collected_warnings, load_firedrake, say
 
-SOLVERS = ("firedrake", "pyadjoint-ad", "fenics-ufl", "petsc4py", "mpi4py", "numpy", "scipy")
+SOLVERS = (
+    "firedrake",
+    "pyadjoint-ad",
+    "fenics-ufl",
+    "petsc4py",
+    "petsctools",
+    "mpi4py",
+    "numpy",
+    "scipy",
+)
 READERS = ("pydantic", "pandas", "xarray", "netCDF4", "openpyxl")
 WRITERS = ("h5py", "vtk", "matplotlib", "Jinja2", "rich")
 
@@ -18,10 +28,7 @@ WRITERS = ("h5py", "vtk", "matplotlib", "Jinja2", "rich")
 def versions() -> dict[str, str]:
     found = {"fe_aposteriori": __version__, "Python": platform.python_version()}
     for name in (*SOLVERS, *READERS, *WRITERS):
-        try:
-            found[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            found[name] = "not installed"
+        found[name] = installed_version(name) or "not installed"
     return found
 
 
@@ -58,6 +65,8 @@ def check_installation() -> None:
     for name, version in versions().items():
         say(f"{name:<16}{version}")
     load_firedrake()
+    with collected_warnings():  # Of untested versions, before anything fails because of them.
+        import_module("fe_aposteriori.fields")
     mpi = import_module("mpi4py.MPI")
     say(f"{'MPI':<16}{mpi.Get_library_version().split(',')[0].splitlines()[0].strip(chr(0))}")
     say(f"{'ranks':<16}{mpi.COMM_WORLD.size}")
