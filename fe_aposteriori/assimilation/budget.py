@@ -11,6 +11,7 @@ from ..estimator.estimate import ErrorEstimate
 from ..estimator.factors import ImpactFactors
 from ..exceptions import InputError
 from ..fields.checks import require_probability
+from .observations import uniform_readings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +62,10 @@ class Budget:
         """The observations' numbers summed by "sensor", "variable", "time" or coordinates."""
         if not columns or not set(columns) <= set(self.observations):
             raise InputError(f"Sum by 'sensor', 'variable', 'time' or coordinates, not {columns}.")
-        grouped = self.observations.groupby(list(columns), sort="time" in columns)
+        rows = self.observations
+        if "sensor" not in columns:
+            rows = rows.assign(sensitivity=rows.sensitivity * uniform_readings(rows))
+        grouped = rows.groupby(list(columns), sort="time" in columns)
         return grouped[["sensitivity", "contribution", "variance"]].sum()
 
     def _with_total(self) -> pd.DataFrame:

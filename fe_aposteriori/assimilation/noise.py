@@ -1,16 +1,23 @@
 """The statistics of the random errors in an inverse problem."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..estimator.covariance import operator_of, require_covariance, require_covariance_matrix
+from ..estimator.covariance import (
+    operator_of,
+    require_covariance,
+    require_covariance_matrix,
+    scales_of,
+)
 from ..estimator.covariance_kinds import CovarianceOperator
 from ..estimator.model_noise import ModelNoise
 from ..exceptions import InputError
-from ..fields.arrays import Layout
+from ..fields.arrays import Array, Layout
 from . import observation_noise
+from .observations import per_name, per_observation
 
 if TYPE_CHECKING:
     from .fourdvar import FourDVar
@@ -70,6 +77,20 @@ class NoiseOperators:
             raise InputError("model_correlation needs the covariance of one step's error, model.")
 
 
+def _of_each(problem: "FourDVar", given: Any, what: str, unnamed: float) -> Array:
+    """A statistic of each observation. Unlike a bias, one number is no uniform field."""
+    sets = problem.observations
+    if isinstance(given, Mapping):
+        if not np.isfinite(list(given.values())).all():
+            raise InputError(f"{what} must be finite.")
+        return per_name(problem._table, given, what, unnamed, as_field=False)
+    if len(sets) > 1 and isinstance(given, list | tuple) and len(given) == len(sets):
+        given = [per_observation(*pair, what, 0.0, as_field=False) for pair in zip(sets, given)]
+    elif not isinstance(given, list | tuple) and not np.ndim(given):
+        given = np.full(len(problem._table), given, dtype=float)
+    return problem._per_observation(given, what)
+
+
 def _data_operator(problem: "FourDVar", noise: Noise) -> CovarianceOperator:
     table = problem._table
     if noise.data_covariance is not None:
@@ -82,13 +103,13 @@ def _data_operator(problem: "FourDVar", noise: Noise) -> CovarianceOperator:
     assumed = table["std"].to_numpy() if "std" in table else np.full(len(table), np.nan)
     stds = assumed
     if noise.data_std is not None:
-        stds = problem._per_observation(noise.data_std, "data_std", unnamed=np.nan)
+        stds = _of_each(problem, noise.data_std, "data_std", unnamed=np.nan)
         stds = np.where(np.isnan(stds), assumed, stds)
     if not np.all(stds >= 0):
         raise InputError("data_std must give every observation a standard deviation of 0 or more.")
     if noise.data_correlation is None:
         return observation_noise.independent(stds)
-    memory = problem._per_observation(noise.data_correlation, "data_correlation")
+    memory = _of_each(problem, noise.data_correlation, "data_correlation", unnamed=0.0)
     if np.any(memory < 0):
         raise InputError("data_correlation is a time, and cannot be negative.")
     times = table.time.to_numpy()
@@ -103,7 +124,18 @@ def _from_covariance(problem: "FourDVar", covariance: Any) -> CovarianceOperator
     matrix = np.asarray(covariance, dtype=float)
     if matrix.shape == (count, count):
         require_covariance_matrix(matrix, "data_covariance")
-        draw = lambda rng: rng.multivariate_normal(np.zeros(count), matrix, method="eigh")
+        # Eigenvalues resolve only a narrow range of units. Within it, a seed keeps its draws.
+        scales = scales_of(matrix)
+        scales = scales if scales.max() > 1e4 * scales.min() else np.ones(count)
+        draw = lambda rng: (
+            scales
+            * rng.multivariate_normal(
+                np.zeros(count),
+                matrix / np.outer(scales, scales),
+                check_valid="ignore",
+                method="eigh",
+            )
+        )
         return CovarianceOperator("full", lambda values: matrix @ values, draw=draw)
     if len(problem.observations) > 1 or problem.observations[0]._present is None:
         raise InputError(f"data_covariance must be {count} × {count}, not {matrix.shape}.")

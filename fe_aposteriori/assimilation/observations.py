@@ -109,7 +109,7 @@ class Observations:
         self.table["value"] = values
 
     def _set_std(self, std: Any) -> None:
-        stds = per_observation(self, std, "std", default=np.nan)
+        stds = per_observation(self, std, "std", default=np.nan, as_field=False)
         if len(bad := np.flatnonzero(~((stds > 0) & np.isfinite(stds)))):
             row = self.table.iloc[bad[0]]
             raise InputError(
@@ -172,22 +172,37 @@ def listed(
     return result
 
 
-def per_observation(observations: Observations, given: Any, what: str, default: float) -> Array:
-    """One number for each observation, from any of the forms in which users give such numbers."""
+def uniform_readings(table: pd.DataFrame) -> Array:
+    """What a bias of 1 adds to each observation: 1, unless it is a moment of a whole field."""
+    return table["uniform"].fillna(1.0).to_numpy() if "uniform" in table else np.ones(len(table))
+
+
+def per_observation(
+    observations: Observations, given: Any, what: str, default: float, *, as_field: bool = True
+) -> Array:
+    """One number for each observation, from any of the forms in which users give such numbers.
+
+    With ``as_field``, a number for all the channels of a field stands for a uniform field.
+    """
     table, present = observations.table, observations._present
     if isinstance(given, Mapping):
-        return per_name(table, given, what, default)
+        return per_name(table, given, what, default, as_field=as_field)
     if isinstance(given, list | tuple) and any(isinstance(each, fd.Function) for each in given):
         given = observations._wide(given, 0 if present is None else len(present))
     values = np.asarray(given, dtype=float)
     if values.shape == (len(table),):
         return values
-    if values.shape in ((), (len(observations.sensors),)):
-        return np.broadcast_to(values, len(observations.sensors))[observations._channels]
+    units = uniform_readings(table) if as_field else np.ones(len(table))
+    if values.shape == ():
+        return values * units
+    if values.shape == (len(observations.sensors),):
+        return values[observations._channels]
     if present is not None and values.ndim >= 2 and len(values) in (1, len(present)):
         wide = values.reshape(len(values), -1)
         if wide.shape[1] in (1, present.shape[1]):
-            return np.broadcast_to(wide, present.shape)[present]
+            return np.broadcast_to(wide, present.shape)[present] * (
+                units if wide.shape[1] == 1 else 1
+            )
     raise InputError(
         f"{what} must be one number, one for each of the {len(observations.sensors)} channels, one "
         f"for each of the {len(table)} observations, or an array of times by channels; "
@@ -195,7 +210,14 @@ def per_observation(observations: Observations, given: Any, what: str, default: 
     )
 
 
-def per_name(table: pd.DataFrame, given: Mapping[Any, float], what: str, default: float) -> Array:
+def per_name(
+    table: pd.DataFrame,
+    given: Mapping[Any, float],
+    what: str,
+    default: float,
+    *,
+    as_field: bool = True,
+) -> Array:
     by_name = {str(name): float(value) for name, value in given.items()}
     known = [*table.sensor.unique(), *table.variable.unique()]
     if unknown := set(by_name) - set(known):
@@ -204,9 +226,11 @@ def per_name(table: pd.DataFrame, given: Mapping[Any, float], what: str, default
             f"{what} names {name!r}, which is no sensor and no variable. {nearest(name, known)}"
         )
     result = np.full(len(table), default)
-    for column in (table.variable, table.sensor):
+    ones = np.ones(len(table))
+    of_variable = uniform_readings(table) if as_field else ones
+    for column, units in ((table.variable, of_variable), (table.sensor, ones)):
         named = column.isin(by_name).to_numpy()
-        result[named] = column[named].map(by_name)
+        result[named] = column[named].map(by_name).to_numpy(float) * units[named]
     return result
 
 

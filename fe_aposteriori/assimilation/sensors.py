@@ -10,11 +10,12 @@ import pandas as pd
 import scipy.sparse as sparse
 from pyadjoint import stop_annotating
 
+from ..estimator.uniform import is_all_ones, uniform_values
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, Space, enlist, function, global_sum, view
 from ..fields.cells import mesh_of
 from ..fields.checks import checked_values
-from ..fields.numbering import Numbering, is_nodal
+from ..fields.numbering import Numbering, is_flux, is_nodal
 from ..fields.points import Points, has_orientations
 from ..models import geography
 from ..models.shallow_water import ShallowWater
@@ -32,7 +33,8 @@ class Sensors:
     Attributes
     ----------
     table
-        A row for each channel: its sensor, its variable and its position.
+        A row for each channel: its sensor, its variable and its position. Channels that are
+        moments or fluxes have no position, but what they read of the ``uniform`` field 1.
     """
 
     space: Space = field(repr=False)
@@ -75,6 +77,8 @@ class Sensors:
             with stop_annotating():
                 for axis, x in zip(AXES, fd.SpatialCoordinate(space.mesh())):
                     table[axis] = numbering.gather(view(fd.Function(space).interpolate(x)))
+        if not is_all_ones(uniform := uniform_values(space), space):
+            table["uniform"] = numbering.gather(uniform)
         nonlinear = operator and (lambda x: fd.Function(space).interpolate(operator(x)))
         return Sensors(space, table, matrix, nonlinear, numbering)
 
@@ -173,7 +177,7 @@ def point_sensors(
     nonlinear = None
     if operator is None:
         width, matrix = space.value_size, points.evaluation(space)
-    elif has_orientations(mesh_of(space)) and not all(is_nodal(part) for part in space):
+    elif has_orientations(mesh_of(space)) and any(is_flux(part) for part in space):
         raise InputError(
             "Firedrake cannot evaluate expressions of H(div) or H(curl) fields at points of a "
             "surface. Observe the state itself, or use Sensors.of_field."

@@ -54,7 +54,8 @@ class Covariance:
         """Independent errors in each unknown; ``std`` is a number or a ``Function``.
 
         Its weight in the cost grows with the number of unknowns, so it is no use for refinement
-        studies. Unknowns that are fluxes are scaled so that ``std`` has the field's own units.
+        studies. Unknowns that are fluxes, moments or derivatives are scaled so that a number
+        ``std`` has the field's own units.
         """
         if isinstance(std, fd.Function):
             std = tuple(std.subfunctions)
@@ -169,10 +170,22 @@ def require_covariance(
         vectors.append(vector / remaining)
         images.append(vector := action(vectors[-1]))
     projected = np.array([[dot(left, right) for right in images] for left in vectors])
-    require_covariance_matrix(projected, what)
+    _require_semi_definite(projected, what)
+
+
+def scales_of(matrix: Array) -> Array:
+    """The standard deviations in a covariance matrix, with the largest for any that it lacks."""
+    variances = matrix.diagonal()
+    return np.sqrt(np.where(variances > 0, variances, np.abs(matrix).max() or 1.0))
 
 
 def require_covariance_matrix(matrix: Array, what: str) -> None:
+    """Its correlations are tested, so that a variable in large units hides no fault of another."""
+    scales = scales_of(np.nan_to_num(matrix, posinf=0, neginf=0))
+    _require_semi_definite(matrix / np.outer(scales, scales), what, "relative variance")
+
+
+def _require_semi_definite(matrix: Array, what: str, measure: str = "variance") -> None:
     if not np.isfinite(matrix).all():
         raise InputError(f"{what} has a NaN or an infinity in it.")
     tolerance = 1e-8 * np.abs(matrix).max()
@@ -180,7 +193,7 @@ def require_covariance_matrix(matrix: Array, what: str) -> None:
         raise InputError(f"{what} is not symmetric.")
     if (lowest := np.linalg.eigvalsh(matrix)[0]) < -tolerance:
         raise InputError(
-            f"{what} is not positive semi-definite: one direction has variance {lowest:.3g}."
+            f"{what} is not positive semi-definite: one direction has {measure} {lowest:.3g}."
         )
 
 

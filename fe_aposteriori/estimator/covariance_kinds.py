@@ -26,9 +26,10 @@ from ..fields.arrays import (
     to_array,
 )
 from ..fields.cells import cell_volumes
-from ..fields.numbering import Numbering, is_nodal
+from ..fields.numbering import Numbering, is_flux
 from ..operators.matrices import Matrix, Parameters
 from ..operators.solvers import CURVED_QUADRATURE, Mass, positive_definite_solver
+from .uniform import is_all_ones, uniform_values
 
 Operator = Callable[[Array], Array]
 Draw = Callable[[np.random.Generator], Array]
@@ -88,9 +89,10 @@ def diagonal(space: Space, std: Any) -> CovarianceOperator:
             )
     else:
         stds = np.full(local_size(space), _positive(std, "standard deviation"))
-        if not is_nodal(space):
+        if is_flux(space) or not is_all_ones(uniform_values(space), space):
             volume = space.comm.allreduce(cell_volumes(space.mesh()).sum())
-            share = volume * space.mesh().topological_dimension / space.dim()
+            components = space.mesh().topological_dimension if is_flux(space) else space.value_size
+            share = volume * components / space.dim()
             stds *= np.sqrt(share / Mass(space).matrix.diagonal())
     noise = _standard_normal(space)
     return CovarianceOperator(

@@ -15,12 +15,13 @@ import ufl
 from pyadjoint import stop_annotating
 
 from ..exceptions import InputError
-from ..fields.arrays import Array, Layout, Space, enlist, function, local_size, to_array, view
+from ..fields.arrays import Array, Layout, Space, enlist, function, to_array, view
 from ..fields.checks import checked_values, describe, require_finite
-from ..fields.numbering import is_nodal
+from ..fields.numbering import is_flux
 from ..tape.sweeps import differentiate
 from .estimate import Piece
 from .qoi import scalar_seed
+from .uniform import uniform_values
 
 
 @dataclass(frozen=True)
@@ -156,9 +157,9 @@ def as_field(error: Any, space: Space, what: str) -> Any:
     """A number as the field that has it everywhere. Anything else stays as it is."""
     if not isinstance(error, Real):
         return error
-    if len(space) > 1 or not is_nodal(space):
+    if len(space) > 1 or is_flux(space):
         raise InputError(f"{what} must be a Function: one number cannot fill ({describe(space)}).")
-    return function(space, np.full(local_size(space), float(error)))
+    return function(space, float(error) * uniform_values(space))
 
 
 def as_function(error: Any) -> Callable[..., Any]:

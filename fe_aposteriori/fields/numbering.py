@@ -8,9 +8,30 @@ from pyadjoint import stop_annotating
 from .arrays import Array, Space, degree_of, global_sum, is_real, parts_of, to_array, view
 
 
+def is_flux(space: Space) -> bool:
+    """Whether the unknowns are fluxes or circulations of a vector or a tensor."""
+    return space.value_shape != () and "Piola" in space.ufl_element().mapping()
+
+
 def is_nodal(space: Space) -> bool:
-    """Whether the unknowns are values of the field, not fluxes or circulations."""
-    return bool(space.ufl_element().mapping() == "identity")
+    """Whether each unknown is the field's value at a point, and no moment, flux or derivative."""
+    if len(space) > 1:
+        return all(is_nodal(part) for part in space)
+    if is_real(space):
+        return True
+    if space.ufl_element().mapping() != "identity":
+        return False
+    element = space.finat_element
+    try:
+        element = getattr(element, "base_element", element).fiat_equivalent
+        nodes = element.dual_basis()
+    except NotImplementedError:
+        return False
+    if any(node is None or node.deriv_dict or len(node.pt_dict) != 1 for node in nodes):
+        return False
+    # An enriched element has such nodes, but its basis is not the one that is dual to them.
+    (basis,) = element.tabulate(0, [point for node in nodes for point in node.pt_dict]).values()
+    return basis.shape == (len(nodes), len(nodes)) and np.allclose(basis, np.eye(len(nodes)))
 
 
 def _generic_function(mesh: fd.MeshGeometry) -> fd.Function:
@@ -44,9 +65,10 @@ def _number(space: Space) -> tuple[Array, Array]:
     index = (block * mine[:, None] + np.arange(block)).ravel()
     if is_nodal(space):
         return index, np.ones(len(index))
-    # The orientation of a flux depends on the partition too.
-    field = fd.as_vector([generic ** (i + 3) * (i + 1) for i in range(space.value_size)])
-    return index, np.sign(to_array(fd.assemble(fd.inner(field, v) * dx)))
+    # The sign of a flux, or of an odd moment, depends on the partition too.
+    powers = [generic ** (i + 3) * (i + 1) for i in range(space.value_size)]
+    field = fd.as_tensor(np.reshape(np.fromiter(powers, object), space.value_shape).tolist())
+    return index, np.where(to_array(fd.assemble(fd.inner(field, v) * dx)) < 0, -1.0, 1.0)
 
 
 class Numbering:

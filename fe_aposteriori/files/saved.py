@@ -19,7 +19,7 @@ from ..assimilation.analysis import Analysis
 from ..assimilation.budget import Budget
 from ..assimilation.budgeting import Sensitivities
 from ..assimilation.errors import Errors, require_errors
-from ..assimilation.observations import per_name
+from ..assimilation.observations import per_name, uniform_readings
 from ..estimator.factors import ImpactFactors
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, enlist
@@ -115,7 +115,7 @@ def _data_errors(table: pd.DataFrame, given: Any) -> Array:
             "The data error must be finite: one number, a mapping, or one number for each of the "
             f"{len(table)} observations."
         )
-    return np.broadcast_to(values, len(table))
+    return values if values.ndim else values * uniform_readings(table)
 
 
 @contextmanager

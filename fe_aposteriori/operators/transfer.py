@@ -17,7 +17,7 @@ TOLERANCE = 0.5
 
 
 def _is_lagrange(space: Space) -> bool:
-    return bool(space.ufl_element().family() in ("Lagrange", "Q"))
+    return space.ufl_element().family() in ("Lagrange", "Q") and is_nodal(space)
 
 
 class _Sampler:
@@ -101,7 +101,7 @@ class _Part:
         return _Sampler(self.fine, self.coarse)
 
     def inject(self, values: Array) -> Array:
-        if self._same or not _is_lagrange(self.fine):
+        if self._same or not (_is_lagrange(self.fine) and _is_lagrange(self.coarse)):
             return self.project(values)
         return self._injection.apply(values)
 
