@@ -34,6 +34,8 @@ def heat():
     yield weighted_mean(posterior.variance()), weighted_mean(posterior.sample(0))
     yield fa.observation_impact(analysis, weighted_mean, posterior=posterior)
     yield fa.suspect_sensors(analysis, weighted_mean, posterior=posterior).bias
+    other = problem.with_values(1.0).solve(**QUIET)
+    yield fa.observation_impact(other, weighted_mean, posterior=posterior).if_dropped
     yield fa.check_tape(problem.functional, problem.trajectory).table.passed
     yield fa.consistency(analysis).background_ratio
     candidates = fa.Sensors.at_points(V, [0.3, 0.6, 0.9])

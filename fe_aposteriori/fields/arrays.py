@@ -177,6 +177,14 @@ class Layout:
         return items if self.as_list else items[0]
 
 
+def parts_agree(layout: Layout, left: Array, right: Array, rtol: float) -> bool:
+    """Each part is measured against its own size, since their units differ."""
+    pairs = zip(layout.split_parts(left - right), layout.split_parts(left))
+    squares = np.array([[gap @ gap, size @ size] for gap, size in pairs])
+    gaps, sizes = global_sum(layout.comm, squares).T
+    return bool(np.all(gaps <= rtol**2 * sizes))
+
+
 def enlist(items: Any) -> list[Any]:
     return list(items) if isinstance(items, list | tuple) else [items]
 

@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.linalg
 
 from ..assimilation.analysis import Analysis, require_analysis
+from ..assimilation.observations import uniform_readings
 from ..estimator.qoi import QoI
 from ..exceptions import InputError
 from ..fields.arrays import Array
@@ -25,9 +26,7 @@ class InnovationPrecision:
         problem = analysis.problem
         posterior = posterior or low_rank_posterior(analysis, tolerance=EXACT_TOLERANCE)
         self.posterior = posterior
-        theirs = posterior._analysis.problem
-        if not theirs._table[["time", "sensor"]].equals(problem._table[["time", "sensor"]]):
-            raise InputError("That Posterior belongs to a problem with other sensors or times.")
+        posterior._origin.require(analysis)
         self._weigh = problem._noise.solve
         self.count = len(problem._table)
         is_diagonal = problem._noise.kind == "diagonal"
@@ -57,7 +56,10 @@ class InnovationPrecision:
         return self._diagonal - sum((u**2).sum(axis=1) for u in self._factors)
 
     def left_out_residuals(self, group: Array) -> Array:
-        return np.linalg.solve(self.block(group), self.weighted_residuals[group])
+        block = self.block(group)
+        scale = np.abs(block.diagonal()) ** -0.5  # Pivoting must not go by the variables' units.
+        balanced = scale[:, None] * block * scale
+        return scale * np.linalg.solve(balanced, scale * self.weighted_residuals[group])
 
     def remove(self, group: Array) -> None:
         columns = self._inverse_noise(group) - sum(u @ u[group].T for u in self._factors)
@@ -89,6 +91,7 @@ def observation_impact(
         "sensor", "variable" or "time" for groups of observations, or None for each alone.
     posterior
         By default an exact one is made. For a large problem pass one with a looser tolerance.
+        One of another model, prior, noise or linearisation point is refused.
 
     Returns
     -------
@@ -105,5 +108,7 @@ def observation_impact(
     if by is None:
         left_out = precision.weighted_residuals / precision.diagonal()
         return table.assign(left_out_residual=left_out, if_dropped=-sensitivity * left_out)
+    if by != "sensor":
+        table["sensitivity"] *= uniform_readings(table)
     sums = table.groupby(by, sort=by == "time")[["sensitivity", "impact"]].sum()
     return sums.assign(if_dropped=dropping_effects(precision, sensitivity, table[by]))

@@ -14,11 +14,14 @@ from ..estimator.covariance_kinds import Operator
 from ..estimator.low_rank import Subspace, informed_subspace
 from ..estimator.quasi_newton import Preconditioning
 from ..exceptions import InputError, TrustWarning
-from ..fields.arrays import Array, Control, Layout, enlist
+from ..fields.arrays import Array, Control, Layout
 from ..fields.numbering import Numbering
 from ..progress import progress_of
+from .posterior_origin import Origin
 
 LARGEST_EXACT_DIAGONAL = 2000
+# An eigenvalue that is left out changes a variance by about that share of it.
+LARGEST_UNMENTIONED = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,13 +35,14 @@ class Posterior(Preconditioning):
     eigenvalues
         λ, in falling order: by how much the data outweigh the prior in each direction.
     left_out
-        About the largest eigenvalue that is not among them.
+        About the largest eigenvalue outside their directions, from a new Lanczos sequence there.
     """
 
     eigenvalues: Array
     left_out: float
     _analysis: Analysis = field(repr=False)
     _space: Subspace = field(repr=False)
+    _origin: Origin = field(repr=False)
 
     def __repr__(self) -> str:
         informed = np.sum(self._reduction)
@@ -114,29 +118,35 @@ class Posterior(Preconditioning):
 
 
 def observed_subspace(
-    problem: FourDVar, point: Array, rank: int, tolerance: float, progress: bool, first: Any = None
+    problem: FourDVar,
+    point: Array,
+    rank: int,
+    tolerance: float,
+    progress: bool,
+    first: Array | None = None,
 ) -> Subspace:
     """The directions that a problem's data inform. ``first`` is a dual to start from."""
     if rank < 1 or not tolerance > 0:
         raise InputError("The rank and the tolerance must be positive.")
     recording, noise, rng = problem._recorded(point), problem._noise, np.random.default_rng(0)
     pull_back = lambda seen: recording.observe_transposed(point, noise.solve(seen))
-    starts = [] if first is None else enlist(first)
     with progress_of("Posterior", problem._layout.comm, progress) as report:
         space = informed_subspace(
             problem._layout,
             problem._prior.action,
             lambda direction: recording.observe(point, direction),
             pull_back,
-            lambda: starts.pop() if starts else pull_back(noise.sample(rng)),
+            lambda: pull_back(noise.sample(rng)),
             rank,
             tolerance,
             report,
+            first,
         )
-    if space.left_out > max(tolerance, 1.0):
+    if space.left_out > max(tolerance, LARGEST_UNMENTIONED):
         warnings.warn(
             f"Rank {rank} leaves out eigenvalues up to {space.left_out:.3g}, so variances "
-            "are too large. Raise the rank; as a preconditioner the result is still sound.",
+            f"can be too large by a factor of about {1 + space.left_out:.3g}. Raise the rank; as a "
+            "preconditioner the result is still sound.",
             TrustWarning,
             stacklevel=3,
         )
@@ -161,4 +171,5 @@ def posterior(analysis: Analysis, *, rank: int = 2000, tolerance: float = 0.01) 
     values, turn = diagonalised(space.observed, problem._noise.solve)
     directions, duals = (problem._layout.combine(turn, v) for v in (space.directions, space.duals))
     turned = Subspace(directions, duals, turn @ space.observed, space.left_out)
-    return Posterior(values, space.left_out, analysis, turned)
+    origin = Origin(analysis, turned.observed, values, tolerance)
+    return Posterior(values, space.left_out, analysis, turned, origin)

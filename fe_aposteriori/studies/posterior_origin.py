@@ -1,0 +1,89 @@
+"""Tells whether a posterior is that of a given analysis, by what B, R and G do to a few vectors."""
+
+import numpy as np
+
+from ..assimilation.analysis import Analysis
+from ..assimilation.fourdvar import FourDVar
+from ..exceptions import InputError, NumericalError
+from ..fields.arrays import Array, parts_agree
+
+PROBES, SAME = 2, 1e-6
+
+
+class Origin:
+    """What a posterior was made from. It is measured at once, since a model's fields can change.
+
+    ``observed`` is G V for the eigenvectors V, and S = R + G B Gᵀ is the innovations' covariance.
+    """
+
+    def __init__(
+        self, analysis: Analysis, observed: Array, eigenvalues: Array, tolerance: float
+    ) -> None:
+        self._analysis, self._tolerance = analysis, tolerance
+        self._observed, self._eigenvalues = observed, eigenvalues
+        problem, rng = analysis.problem, np.random.default_rng(1)
+        self._weigh, layout = problem._noise.solve, problem._layout
+        self._errors = np.array([problem._noise.sample(rng) for _ in range(PROBES)])
+        self._weighted = np.array([self._weigh(each) for each in self._errors])
+        # S⁻¹ times a draw from N(0, S) stirs all directions alike, in any units.
+        innovations = self._errors[0] + rng.standard_normal(len(observed)) @ observed
+        self._weights = self._weigh(self._split(innovations)[0])
+        self._signal = self._signal_of(problem, analysis._point)
+        self._dual = layout.combine(np.ones(1), rng.standard_normal((1, layout.size)))
+        self._spread = problem._prior.action(self._dual)
+
+    def _signal_of(self, problem: FourDVar, point: Array) -> Array:
+        """G B Gᵀ times the weights."""
+        recording = problem._recorded(point)
+        dual = recording.observe_transposed(point, self._weights)
+        return recording.observe(point, problem._prior.action(dual))
+
+    def _split(self, values: Array) -> tuple[Array, Array]:
+        """The residuals and the coordinates of the analysis of these innovations."""
+        inside = self._observed @ self._weigh(values) / (1 + self._eigenvalues)
+        return values - inside @ self._observed, inside
+
+    def _norm(self, values: Array) -> float:
+        """In S⁻¹."""
+        residuals, inside = self._split(values)
+        return float(np.sqrt(residuals @ self._weigh(residuals) + inside @ inside))
+
+    def _change(self, problem: FourDVar, point: Array) -> float:
+        gap = self._norm(self._signal_of(problem, point) - self._signal)
+        return gap and gap / max(self._norm(self._signal), gap)
+
+    def _difference(self, analysis: Analysis) -> str | None:
+        ours, theirs = self._analysis.problem, analysis.problem
+        same = lambda names: ours._table.filter(names).equals(theirs._table.filter(names))
+        if ours._layout.spaces != theirs._layout.spaces:
+            return "its control in another function space"
+        if not same(["time", "sensor"]):
+            return "other sensors or times"
+        gaps = np.array([theirs._noise.solve(each) for each in self._errors]) - self._weighted
+        if np.any(np.abs(gaps) > SAME * np.abs(self._weighted).max(axis=0)):
+            return "another noise (the observations' std or covariance)"
+        if not parts_agree(ours._layout, self._spread, theirs._prior.action(self._dual), SAME):
+            return "another prior covariance"
+        if (change := self._change(theirs, analysis._point)) <= SAME:
+            return None
+        if not same(["variable", "x", "y", "z", "latitude", "longitude"]):
+            return "its sensors at other positions, or measuring other variables"
+        try:
+            same_model = self._change(theirs, self._analysis._point) <= SAME
+        except NumericalError:
+            same_model = False
+        if not same_model:
+            return "another model or observation operator"
+        if change <= self._tolerance:
+            return None
+        return (
+            f"another linearisation point: the problem is nonlinear, and the covariance of its "
+            f"predictions differs by {change:.2g}, where the tolerance is {self._tolerance:.2g}"
+        )
+
+    def require(self, analysis: Analysis) -> None:
+        if analysis is not self._analysis and (difference := self._difference(analysis)):
+            raise InputError(
+                f"That Posterior belongs to a problem with {difference}. Make one from this "
+                "analysis; the other still serves as a preconditioner."
+            )
