@@ -4,51 +4,83 @@ import json
 import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from ..exceptions import InputError
 
-VERSION = 1
+SETTINGS_VERSION, MEMBER_VERSION = 2, 1
+SAME = 1e-8
+
+# One number, or groups of numbers. Those in a group have the same units.
+Setting: TypeAlias = float | list[list[float]]
 
 
-def _write_atomically(path: Path, content: dict[str, Any]) -> None:
+def _write_atomically(path: Path, content: dict[str, Any], version: int) -> None:
     scratch = path.with_name(f".{path.name}.{os.getpid()}")
     with scratch.open("w") as file:
-        json.dump({"format_version": VERSION} | content, file, indent=1)
+        json.dump({"format_version": version} | content, file, indent=1)
         file.flush()
         os.fsync(file.fileno())
     os.replace(scratch, path)
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _damaged(path: Path) -> InputError:
+    return InputError(f"{path} is damaged, or no file of an ensemble. Move it away.")
+
+
+def _read(path: Path, latest: int) -> tuple[dict[str, Any], int]:
     try:
         content = json.loads(path.read_text(encoding="utf-8-sig"))
         version = content.pop("format_version")
     except (ValueError, KeyError, AttributeError, TypeError):
-        raise InputError(f"{path} is damaged, or no file of an ensemble. Move it away.") from None
-    if version != VERSION:
+        raise _damaged(path) from None
+    if version not in range(1, latest + 1):
         raise InputError(f"{path} has format {version}, from a later release of fe_aposteriori.")
-    return content
+    return content, version
 
 
-def open_folder(folder: Path, settings: dict[str, float]) -> list[dict[str, Any]]:
+def _agree(stored: Any, value: Setting) -> bool:
+    if not isinstance(value, list):
+        return (
+            stored == value if isinstance(value, int) else math.isclose(stored, value, rel_tol=SAME)
+        )
+    return list(map(len, stored)) == list(map(len, value)) and all(
+        math.dist(old, new) <= SAME * math.hypot(*new) for old, new in zip(stored, value)
+    )
+
+
+def other_settings(folder: Path, difference: str) -> InputError:
+    return InputError(
+        f"{folder} holds an ensemble with other settings: {difference}. Choose another folder."
+    )
+
+
+def format_of(folder: Path) -> int:
+    """The version of the settings that a folder has, or will get."""
+    path = folder / "settings.json"
+    return _read(path, SETTINGS_VERSION)[1] if path.exists() else SETTINGS_VERSION
+
+
+def open_folder(folder: Path, settings: dict[str, Setting]) -> list[dict[str, Any]]:
     """The members that are already there. Refuses a folder that was written with other settings."""
     folder.mkdir(parents=True, exist_ok=True)
     members = sorted(folder.glob("member-*.json"))
     if not (path := folder / "settings.json").exists():
         if members:
             raise InputError(f"{folder} holds members, but no settings.json to check them against.")
-        _write_atomically(path, settings)
-    stored = _read(path)
+        _write_atomically(path, settings, SETTINGS_VERSION)
+    stored, _ = _read(path, SETTINGS_VERSION)
     for name, value in settings.items():
-        tolerance = 0 if isinstance(value, int) else 1e-8
-        if not math.isclose(stored.get(name, math.nan), value, rel_tol=tolerance):
-            raise InputError(
-                f"{folder} holds an ensemble with other settings: its {name} is "
-                f"{stored.get(name)}, and this run's is {value}. Choose another folder."
-            )
-    return [_read(member) for member in members]
+        try:
+            if _agree(stored[name], value):
+                continue
+        except (KeyError, TypeError):
+            raise _damaged(path) from None
+        if isinstance(value, list):
+            raise other_settings(folder, f"it differs from this run in the {name}")
+        raise other_settings(folder, f"its {name} is {stored[name]}, and this run's is {value}")
+    return [_read(member, MEMBER_VERSION)[0] for member in members]
 
 
 def store_member(folder: Path, member: dict[str, Any]) -> None:
-    _write_atomically(folder / f"member-{member['member']:05d}.json", member)
+    _write_atomically(folder / f"member-{member['member']:05d}.json", member, MEMBER_VERSION)

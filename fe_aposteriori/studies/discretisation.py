@@ -1,8 +1,9 @@
 """The QoI's discretisation error, in space and in time."""
 
+import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import firedrake as fd
 import numpy as np
@@ -10,9 +11,10 @@ import pandas as pd
 
 from ..assimilation.analysis import Analysis, require_analysis
 from ..assimilation.fourdvar import FourDVar
+from ..estimator.factors import ImpactFactors
 from ..estimator.qoi import QoI, require_arguments
 from ..exceptions import InputError, TrustWarning
-from ..fields.arrays import function
+from ..fields.arrays import Array, function, parts_agree
 from ..fields.cells import mesh_of
 from ..fields.checks import require_finite
 from ..models.refining import refined
@@ -43,6 +45,16 @@ class DiscretisationError:
     time: float
     by_cell: fd.Function
     by_step: pd.DataFrame
+    _qoi_gradient: Array = field(repr=False)
+
+    def _is_for(self, analysis: Analysis, impact: ImpactFactors) -> bool:
+        """Two QoIs can have the same value, so their gradients are compared too."""
+        weights = impact._weights
+        return (
+            analysis is self.analysis
+            and math.isclose(self.value, impact.qoi_value, rel_tol=1e-9)
+            and parts_agree(weights.layout, self._qoi_gradient, weights.qoi_gradient, 1e-6)
+        )
 
     @property
     def total(self) -> float:
@@ -134,4 +146,12 @@ def discretisation_error(
         steps["time"] = in_time * weighted_residuals(analysis, impact, qoi, shorter).steps
     space, time = np.sum(steps.to_numpy(), axis=0)
     require_finite(space + time, mesh.comm, "the discretisation error")
-    return DiscretisationError(analysis, impact.qoi_value, float(space), float(time), cells, steps)
+    return DiscretisationError(
+        analysis,
+        impact.qoi_value,
+        float(space),
+        float(time),
+        cells,
+        steps,
+        impact._weights.qoi_gradient,
+    )

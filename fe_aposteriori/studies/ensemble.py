@@ -2,6 +2,7 @@
 
 import gc
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,12 +20,13 @@ from ..assimilation.budgeting import make_budget
 from ..assimilation.errors import Errors
 from ..assimilation.fourdvar import FourDVar
 from ..assimilation.noise import Noise, NoiseOperators
-from ..estimator.qoi import QoI, evaluate
+from ..estimator.qoi import QoI
 from ..exceptions import InputError, NumericalError, TrustWarning
 from ..fields.checks import require_probability
-from ..files.members import open_folder, store_member
+from ..files.members import Setting, format_of, open_folder, other_settings, store_member
 from ..files.output import on_first_rank
 from ..progress import progress_of
+from .ensemble_settings import fingerprint, fingerprint_of_format_1
 from .validation import converged, solved
 
 NUMBERS_BEFORE_COLLECTING = 100_000
@@ -103,20 +105,15 @@ class EnsembleResult:
         return self.table.to_html()
 
 
-def _fingerprint(ideal: FourDVar, first: FourDVar, qoi: QoI) -> dict[str, float]:
-    """Numbers that change with any setting, but not with the optimiser or the number of ranks."""
-    point, other = ideal._background, first._background
-    cost, perturbed = ideal._recorded(point).cost, first._recorded(other).cost
-    gradient = cost.gradient(point)
-    return {
-        "number of controls": ideal._layout.dimension,
-        "number of observations": len(ideal._table),
-        "cost at the background": cost.value(point),
-        "gradient at the background": ideal._layout.dot(gradient, ideal._prior.action(gradient)),
-        "QoI at the background": evaluate(qoi, cost, point),
-        "cost of member 0 at its background": perturbed.value(other),
-        "QoI of member 0 at its background": evaluate(qoi, perturbed, other),
-    }
+def _disagreement(
+    name: str, stored: dict[str, Any], found: float | None, accuracy: float, floor: float
+) -> str | None:
+    if found is None or abs(found - stored[name]) <= accuracy * abs(found) + floor:
+        return None
+    return (
+        f"member {stored['member']} has the {name} {stored[name]:.6g} there and {found:.6g} here, "
+        "so the QoI, the noise, the errors or the problem differ"
+    )
 
 
 def run_ensemble(
@@ -143,7 +140,8 @@ def run_ensemble(
     errors, noise
         The mean and the covariances of the errors, as for `Analysis.budget`.
     folder
-        Keeps each member as it finishes. A later call with the same settings goes on from there.
+        Keeps each member as it finishes. A later call with the same settings goes on from there,
+        and one with others is refused.
     ensemble
         Runs members side by side. Build the mesh on ``ensemble.comm``.
     preconditioner, rtol, max_iterations
@@ -159,14 +157,15 @@ def run_ensemble(
     draw = lambda number: problem.draw_errors([seed, number], noise)
     perturbed = lambda drawn: problem.perturbed(mean).perturbed(drawn)
 
-    finished: list[dict[str, Any]] = []
+    stored: list[dict[str, Any]] = []
     if folder is not None:
-        settings = {"seed": int(seed), "rtol": rtol} | _fingerprint(
-            problem, perturbed(draw(0)), qoi
-        )
-        finished = on_first_rank(world, lambda: open_folder(Path(folder), settings))
-        # A higher limit or a better preconditioner may mend a failure, so it is tried again.
-        finished = [each for each in finished if each["member"] < members and not each["failure"]]
+        version = on_first_rank(world, lambda: format_of(Path(folder)))
+        settings: dict[str, Setting] = {"seed": int(seed), "rtol": rtol}
+        if version == 1:
+            settings |= fingerprint_of_format_1(problem, perturbed(draw(0)), qoi)
+        else:
+            settings |= fingerprint(problem, qoi, mean, draw(0))
+        stored = on_first_rank(world, lambda: open_folder(Path(folder), settings))
     # Members scatter about the problem with the mean errors, so that is where noise is weighed.
     centre, ideal_value = before, before.evaluate(qoi)
     if errors is not None:
@@ -189,9 +188,12 @@ def run_ensemble(
         )
         expected = float(np.mean([each.table.bias.drop("optimiser").sum() for each in ends]))
 
+    def estimate_of(drawn: Errors) -> float:
+        data, background, model = sensitivities.biases(problem, drawn)
+        return float(expected + data.sum() + background + model.total)
+
     def run_member(number: int) -> dict[str, Any]:
-        data, background, model = sensitivities.biases(problem, drawn := draw(number))
-        estimate = float(expected + data.sum() + background + model.total)
+        estimate = estimate_of(drawn := draw(number))
         member = {"member": number, "actual": None, "estimate": estimate, "iterations": 0}
         try:
             with warnings.catch_warnings(action="ignore", category=TrustWarning):
@@ -208,6 +210,30 @@ def run_ensemble(
         failure = after._failure or ""
         return member | {"actual": actual, "iterations": after.iterations, "failure": failure}
 
+    def disagreements() -> Iterator[str | None]:
+        """The members themselves show what the settings miss, as far as the solvers' accuracy."""
+        loosest = max(rtol, before._rtol, 1e-12)
+        accuracy = np.sqrt(loosest)
+        floor = accuracy * (budget.std + abs(expected))
+        for each in (
+            stored if ensemble is None else stored[ensemble.ensemble_rank :: ensemble.ensemble_size]
+        ):
+            yield _disagreement(
+                "estimate", each, estimate_of(draw(each["member"])), accuracy, floor
+            )
+        # Format 1 does not tell apart QoIs that differ only in their curvature.
+        if version == 1 and (good := [each for each in stored if not each["failure"]]):
+            each = max(good, key=lambda each: abs(each["estimate"]))
+            floor += accuracy * np.sqrt(budget.impact.posterior_variance) + 1e-12 * abs(ideal_value)
+            yield _disagreement(
+                "actual", each, run_member(each["member"])["actual"], accuracy, floor
+            )
+
+    if folder is not None:
+        for difference in filter(None, world.allgather(next(filter(None, disagreements()), None))):
+            raise other_settings(Path(folder), difference)
+    # A higher limit or a better preconditioner may mend a failure, so it is tried again.
+    finished = [each for each in stored if each["member"] < members and not each["failure"]]
     waiting = sorted(set(range(members)) - {each["member"] for each in finished})
     if ensemble is not None:
         waiting = waiting[ensemble.ensemble_rank :: ensemble.ensemble_size]

@@ -1,0 +1,110 @@
+"""Numbers that tell one ensemble from another, but not one optimiser or partition from another."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+
+from ..assimilation.errors import Errors
+from ..assimilation.fourdvar import FourDVar
+from ..estimator.qoi import QoI, evaluate
+from ..exceptions import NumericalError
+from ..fields.arrays import Array, Layout
+from ..fields.numbering import Numbering
+from ..files.members import Setting
+
+PROBES = 4
+
+
+class _Sketch:
+    """Seeded random functionals for each part of a layout, since the parts' units differ."""
+
+    def __init__(self, layout: Layout) -> None:
+        rng, self._layout = np.random.default_rng(0), layout
+        self.duals = []
+        for index, part in enumerate(layout.parts):
+            rows = np.zeros((PROBES, layout.size))
+            own = Numbering(part).scatter(rng.standard_normal((PROBES, part.dim())))
+            rows[:, layout.split_parts(np.arange(layout.size))[index]] = own
+            self.duals.append(rows)
+
+    def __call__(self, values: Array) -> list[list[float]]:
+        return [self._layout.dot(rows, values).tolist() for rows in self.duals]
+
+
+def _responses(
+    problem: FourDVar, qoi: QoI, points: Sequence[Array], weights: Array
+) -> tuple[list[list[float]], list[list[float]]]:
+    """The weighted predictions, and the QoI, at those of the points where they exist."""
+    predictions, values = [], []
+    recording = problem._recorded()
+    for point in points:
+        try:
+            predictions += (weights @ recording.prediction(point)).tolist()
+            values.append(evaluate(qoi, recording.cost, point))
+        except (NumericalError, fd.ConvergenceError):
+            continue
+    return [predictions], [values]
+
+
+def fingerprint(ideal: FourDVar, qoi: QoI, mean: Errors, drawn: Errors) -> dict[str, Setting]:
+    """Each entry depends only on what it names and on those before it."""
+    layout, count, rng = ideal._layout, len(ideal._table), np.random.default_rng(0)
+    probes = rng.standard_normal((PROBES, count))
+    weighted = np.array([ideal._noise.solve(each) for each in probes])
+    precision = np.sqrt(np.linalg.norm(weighted, axis=0) / np.linalg.norm(probes, axis=0))
+    weights = probes * precision  # They take the units out of the observations.
+    correlation = weights @ ideal._noise.action(weights[0])
+
+    of_control = _Sketch(layout)
+    images = [ideal._prior.action(rows[0]) for rows in of_control.duals]
+    # A standard deviation in each part, since QoIs and models can agree at the background.
+    step = sum(x / np.sqrt(layout.dot(rows[0], x)) for rows, x in zip(of_control.duals, images))
+    points = [ideal._background + sign * step for sign in (0, 1, -1)]
+    predictions, values = _responses(ideal, qoi, points, weights)
+
+    def sketches(errors: Errors) -> tuple[Setting, Setting]:
+        errors = ideal._scaled(errors, 1.0)
+        data = np.zeros(count) if errors.data is None else errors.data
+        shift = layout.join(errors.background) if errors.background else np.zeros(layout.size)
+        return [(weights @ data).tolist()], of_control(shift)
+
+    biased: Setting = []
+    if mean.model is not None or mean.forcing is not None:
+        with_error = ideal.perturbed(Errors(model=mean.model, forcing=mean.forcing))
+        biased = sum(_responses(with_error, qoi, points, weights), [])
+    model_noise: Setting = []
+    if drawn.model:
+        states = Layout([ideal.model.space])
+        steps = zip(rng.standard_normal(len(drawn.model)), drawn.model)
+        model_noise = _Sketch(states)(sum(factor * states.join(x) for factor, x in steps))
+    return {
+        "number of controls": layout.dimension,
+        "number of observations": count,
+        "background": of_control(ideal._background),
+        "prior covariance": of_control(sum(images)),
+        "observations' covariance": [[*(probes @ np.log(precision)), *correlation]],
+        "observed values": [(weights @ ideal._values).tolist()],
+        "model or sensors": predictions,
+        "QoI": values,
+        **dict(zip(("errors of the data", "errors of the background"), sketches(mean))),
+        "errors of the model": biased,
+        **dict(zip(("noise of the data", "noise of the background"), sketches(drawn))),
+        "noise of the model": model_noise,
+    }
+
+
+def fingerprint_of_format_1(ideal: FourDVar, first: FourDVar, qoi: QoI) -> dict[str, Setting]:
+    """``first`` is the problem of member 0."""
+    point, other = ideal._background, first._background
+    cost, perturbed = ideal._recorded(point).cost, first._recorded(other).cost
+    gradient = cost.gradient(point)
+    return {
+        "number of controls": ideal._layout.dimension,
+        "number of observations": len(ideal._table),
+        "cost at the background": cost.value(point),
+        "gradient at the background": ideal._layout.dot(gradient, ideal._prior.action(gradient)),
+        "QoI at the background": evaluate(qoi, cost, point),
+        "cost of member 0 at its background": perturbed.value(other),
+        "QoI of member 0 at its background": evaluate(qoi, perturbed, other),
+    }
