@@ -126,14 +126,21 @@ def _two_level_inverse(analysis: Analysis, lifting: Lifting, dual: Array) -> Arr
 
 
 def _correction(
-    solver: ConjugateGradients, inverse: Operator, defect: Array, gradient: Array, total: float
+    solver: ConjugateGradients,
+    inverse: Operator,
+    prior: Operator,
+    defect: Array,
+    gradient: Array,
+    total: float,
 ) -> Array:
     """Iterate on ζ's equation in the richer problem until the total settles."""
     dot, change, steady = solver.layout.dot, 0.0, 0
+    square = lambda dual: dot(dual, prior(dual))  # In B, since the controls' units differ.
+    sides = [(rhs, square(rhs)) for rhs in (defect, gradient)]
     for _ in range(MOST_ROUNDS):
-        for rhs in (defect, gradient):
+        for rhs, size in sides:
             residual = solver.project(rhs)[1]
-            if dot(residual, residual) > 1e-20 * dot(rhs, rhs):
+            if square(residual) > 1e-20 * size:
                 solver.add_direction(inverse(residual))
         correction = solver.project(defect)[0]
         previous, change = change, dot(correction, gradient)
@@ -173,7 +180,9 @@ def weighted_residuals(
     inverse = partial(_two_level_inverse, analysis, lifting)
     if abs(cost.layout.dot(left_over, inverse(gradient))) > ACCURACY * abs(total):
         solver = hessian_solver(cost, point, None)
-        influence = influence + _correction(solver, inverse, left_over, gradient, total)
+        influence = influence + _correction(
+            solver, inverse, richer._prior.action, left_over, gradient, total
+        )
         fine, left_over = read_weights(cost, point, linear, influence)
         total = known + cost.layout.dot(influence, gradient)
 
