@@ -10,7 +10,7 @@ from firedrake import Constant, Function, assemble, dx, grad, inner
 from firedrake.adjoint import Control, ReducedFunctional
 
 import fe_aposteriori as fa
-from fe_aposteriori.operators.solvers import fast_direct_parameters
+from fe_aposteriori.operators.settings import fast_direct_parameters
 from fe_aposteriori.tape.blocks import recording
 
 WAVE = fa.williamson.rossby_haurwitz(rate=4e-6, height=5200.0)

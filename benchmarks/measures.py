@@ -56,7 +56,7 @@ def peak_bytes() -> float:
 
 def sweeps(problem: fa.FourDVar) -> tuple[Callable[[], Any], Callable[[], Any]]:
     """Cost with gradient at a new point each time, and a Hessian action, as solves call them."""
-    cost, point = problem._recorded().cost, problem._background.copy()
+    cost, point = problem._record().cost, problem._background.copy()
     direction = problem._prior.sample(np.random.default_rng(1))
 
     def gradient() -> Any:
@@ -158,7 +158,7 @@ def budgets(kind: str, size: int, steps: int, rtol: float) -> Figures:
     errors = case.problem.draw_errors(1, noise)
     settle(sweeps(case.problem)[1])  # It compiles. The timed problem assembles its own matrices.
     problem = case.problem.perturbed(fa.Errors())
-    linearise(case.qois[0], case.problem._recorded().cost, problem._background)
+    linearise(case.qois[0], case.problem._record().cost, problem._background)
     options = {"preconditioner": "diagonal"} if kind == "shallow_water" else {}
     marks, found = [time.perf_counter()], []
     analysis = problem.solve(rtol=rtol, progress=False, **options)
@@ -282,7 +282,7 @@ def multigrid(cells: int) -> Figures:
     mesh = fd.MeshHierarchy(fd.UnitCubeMesh(cells, cells, cells), 2)[-1]
     parameters = {"ksp_type": "cg", "pc_type": "mg", "ksp_rtol": 1e-10, "snes_type": "ksponly"}
     problem = cases.heat(mesh, 4, parameters).problem
-    cost, point = problem._recorded().cost, problem._background
+    cost, point = problem._record().cost, problem._background
     direction = np.sin(7 * view(mesh.coordinates)[::3])
     change = cost.gradient(point + direction) - cost.gradient(point)
     action = cost.hessian(point, direction)

@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 
 _MODULES = {
     "exceptions": ["InputError", "ModelFailure", "NumericalError", "TapeError", "TrustWarning"],
+    "tape.accelerate": ["accelerate"],
     "tape.cached_solver": ["CachedSolver"],
     "tape.trajectory": ["Trajectory"],
     "estimator.covariance": ["Covariance"],

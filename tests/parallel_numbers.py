@@ -17,7 +17,7 @@ from test_estimator import mean, periodic_heat
 from test_refinement import amplitude, cornered, one_mode
 
 import fe_aposteriori as fa
-from fe_aposteriori.operators import solvers, step_matrices
+from fe_aposteriori.operators import settings, step_matrices
 
 QUIET = {"rtol": 1e-11, "progress": False}
 
@@ -123,7 +123,7 @@ def sphere():
 
 def shared_factors():
     """What only large problems do: MUMPS shares the factorisations."""
-    with patch.multiple(solvers, LARGEST_REPEATED=0, LARGEST_REPEATED_BY_FEW=0):
+    with patch.multiple(settings, LARGEST_REPEATED=0, LARGEST_REPEATED_BY_FEW=0):
         yield linear_heat().solve(**QUIET).budget(weighted_mean, **QUIET).table[:3]
         model = fa.ShallowWater(fa.sphere_mesh(2), [0, 3600])
         start = model.state(**fa.williamson.rossby_haurwitz(4e-6, 5200))

@@ -15,7 +15,8 @@ from firedrake import (
 )
 
 from fe_aposteriori.operators.matrices import Matrix, block_size
-from fe_aposteriori.operators.solvers import Factorisation, fast_direct_parameters
+from fe_aposteriori.operators.settings import fast_direct_parameters
+from fe_aposteriori.operators.solvers import Factorisation
 
 SPACES = {
     1: lambda mesh: FunctionSpace(mesh, "CG", 1),

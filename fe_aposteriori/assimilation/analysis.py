@@ -16,12 +16,13 @@ from ..estimator.qoi import QoI, evaluate
 from ..estimator.quasi_newton import Preconditioning
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, Layout, enlist
-from ..tape.sweeps import TapedCost
+from ..tape.cost import TapedCost
 from .budget import Budget, JointBudget
 from .budgeting import Sensitivities, make_budget
 from .errors import Errors
 from .minimise import Minimum
 from .noise import Noise, NoiseOperators
+from .recording import Recording
 from .sensors import Sensors
 
 if TYPE_CHECKING:
@@ -30,9 +31,14 @@ if TYPE_CHECKING:
 LOOSEST_ACCURACY = 1e-3
 
 
-def require_analysis(given: Any) -> None:
+def require_analysis(given: Any, *, runs_model: bool = True) -> None:
+    """A study that runs the model again needs it to be the one that was analysed."""
     if not isinstance(given, Analysis):
         raise InputError(f"Expected an Analysis, from solve(), not a {type(given).__name__}.")
+    if runs_model and (changed := given._recording.inputs.changed()):
+        raise InputError(
+            f"The model reads {changed}, which has changed since this Analysis. Solve again."
+        )
 
 
 class Analysis(Preconditioning):
@@ -50,8 +56,16 @@ class Analysis(Preconditioning):
         The ``cost`` and the norm of the ``gradient`` at each iteration.
     """
 
-    def __init__(self, problem: "FourDVar", minimum: Minimum, rtol: float, progress: bool) -> None:
-        self.problem = problem
+    def __init__(
+        self,
+        problem: "FourDVar",
+        recording: Recording,
+        minimum: Minimum,
+        rtol: float,
+        progress: bool,
+        verify: bool,
+    ) -> None:
+        self.problem, self._recording, self._verify = problem, recording, verify
         self.control: Control = problem._layout.functions(minimum.point)
         self.converged, self._failure = minimum.failure is None, minimum.failure
         history = pd.DataFrame(minimum.history, columns=["cost", "gradient"])
@@ -73,7 +87,7 @@ class Analysis(Preconditioning):
 
     @property
     def _cost(self) -> TapedCost:
-        return self.problem._recorded(self._point).cost
+        return self._recording.cost
 
     @cached_property
     def states(self) -> list[fd.Function]:
@@ -82,7 +96,7 @@ class Analysis(Preconditioning):
 
     @cached_property
     def _residuals(self) -> Array:
-        prediction = self.problem._recorded(self._point).prediction(self._point)
+        prediction = self._recording.prediction(self._point)
         return self.problem._values - prediction
 
     @property
@@ -115,15 +129,20 @@ class Analysis(Preconditioning):
         method: str = "cg",
         rtol: float | None = None,
         max_iterations: int = 1000,
+        verify: bool | None = None,
         progress: bool | None = None,
     ) -> Sensitivities:
         stop = self._default_stop(max_iterations) if rtol is None else Stop(rtol, max_iterations)
         solver, progress = self._solver, self._progress if progress is None else progress
         if preconditioner is not None:
             solver = hessian_solver(self._cost, self._point, preconditioner)
-        impact = compute_impact(self._cost, self._point, qoi, solver, method, stop, progress)
-        problem = self.problem
-        data = -problem._noise.solve(problem._recorded().latest_tangent())
+        problem, tangents = self.problem, list[Array]()
+        verify = self._verify if verify is None else verify
+        read = lambda: tangents.append(self._recording.latest_tangent())
+        impact = compute_impact(
+            self._cost, self._point, qoi, solver, method, stop, progress, verify, read
+        )
+        data = -problem._noise.solve(tangents[0])
         return Sensitivities(impact, data, problem._prior.solve(impact._weights.influence))
 
     def impact_factors(
@@ -134,6 +153,7 @@ class Analysis(Preconditioning):
         method: str = "cg",
         rtol: float | None = None,
         max_iterations: int = 1000,
+        verify: bool | None = None,
         progress: bool | None = None,
     ) -> ImpactFactors:
         """The impact factors of a QoI, with the options of the function of the same name.
@@ -141,9 +161,9 @@ class Analysis(Preconditioning):
         By default the optimiser's L-BFGS pairs precondition CG, which stops at the optimiser's
         ``rtol``, or sooner if it can show that the posterior variance has that relative accuracy.
         Each solve starts from what earlier ones found, so asking again costs one Hessian action.
-        Progress is shown if the optimiser's was.
+        ``verify`` and ``progress`` are by default those of the solve.
         """
-        options = (preconditioner, method, rtol, max_iterations, progress)
+        options = (preconditioner, method, rtol, max_iterations, verify, progress)
         return self._sensitivities(qoi, *options).impact
 
     def _budget(
@@ -175,6 +195,7 @@ class Analysis(Preconditioning):
         method: str = "cg",
         rtol: float | None = None,
         max_iterations: int = 1000,
+        verify: bool | None = None,
         progress: bool | None = None,
     ) -> Budget:
         """The error budget of a QoI.
@@ -189,11 +210,13 @@ class Analysis(Preconditioning):
             The covariances of its random errors; by default R and B.
         discretisation
             The QoI's `DiscretisationError`, which adds a line for space and one for time.
-        preconditioner, method, rtol, max_iterations, progress
+        preconditioner, method, rtol, max_iterations, verify, progress
             As for `impact_factors`.
         """
         operators = NoiseOperators(self.problem, noise or Noise())
-        found = self._sensitivities(qoi, preconditioner, method, rtol, max_iterations, progress)
+        found = self._sensitivities(
+            qoi, preconditioner, method, rtol, max_iterations, verify, progress
+        )
         return self._budget(found, errors, operators, discretisation)
 
     def joint_budget(
@@ -207,6 +230,7 @@ class Analysis(Preconditioning):
         method: str = "cg",
         rtol: float | None = None,
         max_iterations: int = 1000,
+        verify: bool | None = None,
         progress: bool | None = None,
     ) -> JointBudget:
         """The budgets of several QoIs, by name, with the covariance of their errors.
@@ -220,7 +244,9 @@ class Analysis(Preconditioning):
             raise InputError("discretisation must map the QoIs' names to DiscretisationErrors.")
         operators = NoiseOperators(self.problem, noise or Noise())
         found = {
-            name: self._sensitivities(qoi, preconditioner, method, rtol, max_iterations, progress)
+            name: self._sensitivities(
+                qoi, preconditioner, method, rtol, max_iterations, verify, progress
+            )
             for name, qoi in qois.items()
         }
         budgets = {

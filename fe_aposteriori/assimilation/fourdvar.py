@@ -11,13 +11,16 @@ from pyadjoint import ReducedFunctional, stop_annotating
 
 from ..estimator.covariance import Seed, operator_of
 from ..estimator.covariance_kinds import Operator, side_by_side
-from ..estimator.impact import audit
+from ..estimator.impact import warn_of_misplaced_marks
 from ..estimator.quasi_newton import as_preconditioner
-from ..exceptions import InputError, TrustWarning
+from ..exceptions import InputError, TapeError, TrustWarning
 from ..fields.arrays import Array, Control, Layout, enlist, function, view
 from ..fields.checks import checked_control
 from ..models.model import Model
+from ..operators.library import Library
 from ..progress import progress_of
+from ..tape.accelerate import accelerate
+from ..tape.compiled import Compiled, Watch, adopt
 from ..tape.trajectory import Trajectory
 from .analysis import Analysis
 from .errors import (
@@ -32,9 +35,11 @@ from .minimise import minimise
 from .misfits import BackgroundMisfit, DataMisfit
 from .noise import Noise, NoiseOperators
 from .observations import Observations, finite_per_observation, per_name
-from .recording import Recording
+from .recording import Recording, record
 
 DIAGONAL_PROBES = 40
+# The share of the fit's change by which a replay may miss the model.
+UNFAITHFUL = 0.02
 
 
 class FourDVar:
@@ -74,7 +79,8 @@ class FourDVar:
         self._prior = operator_of(covariance, self._layout, "The covariance")
         self._noise = side_by_side([each._noise for each in sets], [len(each) for each in sets])
         self._data = [DataMisfit(each, model.times) for each in sets]
-        self._recording: Recording | None = None
+        self._library = Library()
+        self._shown: tuple[ReducedFunctional, Trajectory, Watch] | None = None
 
     def __repr__(self) -> str:
         count = sum(map(len, self.observations))
@@ -100,25 +106,54 @@ class FourDVar:
         starts = np.cumsum([0] + [len(each.sensors) for each in self.observations])
         return np.concatenate([a + each._channels for a, each in zip(starts, self.observations)])
 
-    def _recorded(self, point: Array | None = None) -> Recording:
-        if self._recording is None:
-            background = BackgroundMisfit(self._layout, self._background, self._prior)
-            point = self._background if point is None else point
-            recording = Recording(self.model, self._layout, point, background, self._data)
-            if not self.model._returns_new_states:  # Users' own code may not replay.
-                audit(recording.cost)
-            self._recording = recording
-        return self._recording
+    def _tape(self, point: Array) -> tuple[ReducedFunctional, Trajectory, Compiled]:
+        background = BackgroundMisfit(self._layout, self._background, self._prior)
+        return record(self.model, self._layout, point, background, self._data, self._library)
+
+    def _record(self, point: Array | None = None) -> Recording:
+        """A new recording, of what the model's fields hold now."""
+        _, trajectory, tape = self._tape(self._background if point is None else point)
+        recording = Recording(tape, trajectory, self._layout, self._data)
+        if not self.model._returns_new_states:
+            warn_of_misplaced_marks(recording.cost)
+        return recording
+
+    def _for_pyadjoint(self) -> tuple[ReducedFunctional, Trajectory, Watch]:
+        if self._shown is None or self._shown[2].changed():
+            functional, trajectory, tape = self._tape(self._background)
+            adopt(functional, tape)
+            self._shown = (accelerate(functional), trajectory, Watch(tape))
+        return self._shown
 
     @property
     def functional(self) -> ReducedFunctional:
-        """The cost on its own tape, for use with pyadjoint's tools."""
-        return self._recorded().cost.functional
+        """The cost, for use with pyadjoint's tools."""
+        return self._for_pyadjoint()[0]
 
     @property
     def trajectory(self) -> Trajectory:
-        """The states on that tape."""
-        return self._recorded().cost.trajectory
+        """The states that belong to it."""
+        return self._for_pyadjoint()[1]
+
+    def _variant(
+        self, model: Model, background: Control, observations: Sequence[Observations]
+    ) -> "FourDVar":
+        other = FourDVar(model, background, self.covariance, observations)
+        other._library = self._library
+        return other
+
+    def _require_faithful_tape(self, recording: Recording, start: Array, point: Array) -> None:
+        """A model may use the control in ways that no tape sees, so run it again without one."""
+        size = lambda change: np.sqrt(change @ self._noise.solve(change))
+        replayed = recording.prediction(point)
+        gap = size(self.predict(self._layout.functions(point)) - replayed)
+        if gap > UNFAITHFUL * size(replayed - start) + 1e-5 * size(replayed):
+            raise TapeError(
+                "At the optimum the model predicts other values than its tape, by "
+                f"{gap:.3g} standard deviations. Part of it bypasses the tape: through float(), "
+                ".dat, or an assembled number inside a form. Keep such numbers in Functions (the "
+                "'R' space), and set them with assign. (verify=False skips this check.)"
+            )
 
     def predict(self, control: Control) -> Array:
         """H(x(θ)), with an entry for each observation."""
@@ -151,7 +186,7 @@ class FourDVar:
         """The same problem with other observed values, as a twin experiment needs."""
         parts = self._by_set(self._per_observation(values, "The values"))
         observations = [each.with_values(part) for each, part in zip(self.observations, parts)]
-        return FourDVar(self.model, self.background, self.covariance, observations)
+        return self._variant(self.model, self.background, observations)
 
     def _scaled(self, errors: Errors, scale: float) -> Errors:
         """The errors times a number, with the data's as one array."""
@@ -171,10 +206,9 @@ class FourDVar:
         background = self._background
         if errors.background is not None:
             background = background + self._layout.join(errors.background)
-        return FourDVar(
+        return self._variant(
             perturbed_model(self.model, errors),
             self._layout.functions(background),
-            self.covariance,
             problem.observations,
         )
 
@@ -190,13 +224,15 @@ class FourDVar:
             and [function(self.model.space, row) for row in operators.model.sample(model)],
         )
 
-    def _inverse_hessian_guess(self, given: Any, point: Array) -> Operator | None:
+    def _inverse_hessian_guess(
+        self, given: Any, recording: Recording, point: Array
+    ) -> Operator | None:
         if not isinstance(given, str):
             return given and as_preconditioner(given, self._layout)
         if given != "diagonal" or self._prior.kind != "diagonal":
             raise InputError("The only named preconditioner is 'diagonal', for a diagonal prior.")
         # For w drawn from N(0, R⁻¹), the mean square of Gᵀ w is the diagonal of Gᵀ R⁻¹ G.
-        recording, noise, rng = self._recorded(point), self._noise, np.random.default_rng(0)
+        noise, rng = self._noise, np.random.default_rng(0)
         draws = (noise.solve(noise.sample(rng)) for _ in range(DIAGONAL_PROBES))
         squares = sum(recording.observe_transposed(point, draw) ** 2 for draw in draws)
         diagonal = self._prior.solve(np.ones_like(point)) + squares / DIAGONAL_PROBES
@@ -210,6 +246,7 @@ class FourDVar:
         preconditioner: Any = None,
         rtol: float = 1e-8,
         max_iterations: int = 1000,
+        verify: bool = True,
         progress: bool = True,
     ) -> Analysis:
         """Minimise the cost. If that does not converge, there is a `TrustWarning`.
@@ -227,21 +264,28 @@ class FourDVar:
         rtol
             The gradient's B-norm at which to stop, relative to its first value or to √(2 j) there,
             whichever is larger.
+        verify
+            Whether your own model is run again at the optimum, to test its tape; and whether
+            budgets test themselves.
         """
         layout = self._layout
         point = self._background if start is None else checked_control(start, layout, "start")
         with progress_of(f"4D-Var ({method})", layout.comm, progress) as report:
+            recording = self._record(point)
+            first_prediction = recording.prediction(point)
             minimum = minimise(
-                self._recorded(point).cost,
+                recording.cost,
                 point,
                 method=method,
                 measure=self._prior.action,
-                preconditioner=self._inverse_hessian_guess(preconditioner, point),
+                preconditioner=self._inverse_hessian_guess(preconditioner, recording, point),
                 rtol=rtol,
                 max_iterations=max_iterations,
                 report=report,
             )
+        if verify and not self.model._returns_new_states:
+            self._require_faithful_tape(recording, first_prediction, minimum.point)
         if minimum.failure:
             message = f"The optimiser did not converge: {minimum.failure}."
             warnings.warn(message, TrustWarning, stacklevel=2)
-        return Analysis(self, minimum, rtol, progress)
+        return Analysis(self, recording, minimum, rtol, progress, verify)

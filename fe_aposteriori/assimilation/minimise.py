@@ -17,7 +17,7 @@ from ..exceptions import InputError, ModelFailure
 from ..fields.arrays import Array
 from ..fields.checks import require_finite
 from ..progress import Report
-from ..tape.sweeps import TapedCost
+from ..tape.cost import TapedCost
 
 METHODS = ("l-bfgs", "newton-cg")
 MEMORY = 200

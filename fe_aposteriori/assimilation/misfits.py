@@ -9,7 +9,7 @@ import scipy.sparse as sparse
 from ..estimator.covariance_kinds import CovarianceOperator
 from ..exceptions import InputError
 from ..fields.arrays import Array, Layout, global_sum
-from ..tape.blocks import Pieces
+from ..tape.step import Pieces
 from .observations import Observations
 
 

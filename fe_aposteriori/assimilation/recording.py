@@ -2,53 +2,70 @@
 
 from collections.abc import Sequence
 
+import firedrake as fd
 import numpy as np
 from pyadjoint import Control, ReducedFunctional
 
+from ..exceptions import TapeError
 from ..fields.arrays import Array, Layout, enlist
 from ..models.model import Model, states_of
-from ..tape.blocks import MisfitBlock, recording
-from ..tape.sweeps import TapedCost
+from ..operators.library import Library
+from ..tape.array_steps import LeastSquares
+from ..tape.blocks import least_squares, recording
+from ..tape.compiled import Compiled, Watch
+from ..tape.cost import TapedCost, marked_states
+from ..tape.step import Variable
 from ..tape.trajectory import Trajectory
 from .misfits import BackgroundMisfit, DataMisfit
 
 
+def record(
+    model: Model,
+    layout: Layout,
+    point: Array,
+    background: BackgroundMisfit,
+    data: Sequence[DataMisfit],
+    library: Library,
+) -> tuple[ReducedFunctional, Trajectory, Compiled]:
+    """An ordinary tape of the cost, with its states and its compiled copy."""
+    trajectory, states = Trajectory(), list[fd.Function]()
+    with recording() as tape:
+        control = layout.functions(point)
+        controls = [Control(each) for each in enlist(control)]
+        total = least_squares(background, enlist(control))
+        for state in states_of(model, control):
+            trajectory.mark(state)
+            states.append(state)
+        for each in data:
+            total += least_squares(each, each.observed_fields(states))
+        functional = ReducedFunctional(total, layout.delist(controls))
+    sources = [each.block_variable for each in controls]
+    copy = Compiled(tape, sources, total.block_variable, library, is_fresh=True)
+    if copy.flaw:
+        raise TapeError(copy.flaw)
+    return functional, trajectory, copy
+
+
 class Recording:
-    """An ordinary tape of the cost. Arrays over observations run through all the sets in turn."""
+    """The compiled cost. Arrays over observations run through all the sets in turn."""
 
     def __init__(
-        self,
-        model: Model,
-        layout: Layout,
-        point: Array,
-        background: BackgroundMisfit,
-        data: Sequence[DataMisfit],
+        self, tape: Compiled, trajectory: Trajectory, layout: Layout, data: Sequence[DataMisfit]
     ) -> None:
-        trajectory = Trajectory()
-        with recording():
-            control = layout.functions(point)
-            controls = layout.delist([Control(each) for each in enlist(control)])
-            total = MisfitBlock(background, enlist(control)).value
-            states = []
-            for state in states_of(model, control):
-                trajectory.mark(state)
-                states.append(state)
-            self._blocks = [MisfitBlock(each, each.observed_fields(states)) for each in data]
-            for block in self._blocks:
-                total += block.value
-            functional = ReducedFunctional(total, controls)
-        self.cost = TapedCost(functional, trajectory)
-        self.cost.trust_recording()
+        self.cost = TapedCost(tape, layout, marked_states(tape, trajectory))
+        self.inputs = Watch(tape)
+        steps = (step for step in self.cost.program.steps if isinstance(step, LeastSquares))
+        self._misfits = [step for step in steps if step.misfit in data]
         self._ends = np.cumsum([len(each.target) for each in data])[:-1]
 
     def prediction(self, point: Array) -> Array:
         """H(x(θ))."""
         self.cost.value(point)
-        return np.concatenate([block.prediction for block in self._blocks])
+        return np.concatenate([step.prediction for step in self._misfits])
 
     def latest_tangent(self) -> Array:
         """The change of the prediction in the latest tangent sweep."""
-        return np.concatenate([block.prediction_tangent for block in self._blocks])
+        return np.concatenate([step.prediction_tangent for step in self._misfits])
 
     def observe(self, point: Array, direction: Array) -> Array:
         """G δθ, where G is the Jacobian of the prediction."""
@@ -57,8 +74,8 @@ class Recording:
 
     def observe_transposed(self, point: Array, weights: Array) -> Array:
         """Gᵀ w."""
-        seeds: dict[object, Array] = {}
-        for block, part in zip(self._blocks, np.split(weights, self._ends)):
-            for variable, seed in zip(block.get_dependencies(), block.misfit.transpose(part)):
+        seeds: dict[Variable, Array] = {}
+        for step, part in zip(self._misfits, np.split(weights, self._ends)):
+            for variable, seed in zip(step.inputs, step.misfit.transpose(part)):
                 seeds[variable] = seeds.get(variable, 0.0) + seed
         return self.cost.pull_back(point, seeds)

@@ -1,6 +1,7 @@
 """Computes impact factors from a tape: one Hessian equation, and one more sweep."""
 
 import warnings
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -11,15 +12,18 @@ from ..exceptions import InputError, TapeError, TrustWarning
 from ..fields.arrays import Array, Control, Layout
 from ..fields.checks import checked_control, require_finite
 from ..progress import progress_of
-from ..tape.audit import REPLAY_CAUSES, misplaced_marks, replay_mismatch
-from ..tape.blocks import value_of
-from ..tape.solves import multiplier, second_multipliers, solves_by_step
-from ..tape.sweeps import TapedCost, derivative_of
+from ..tape.accelerate import SKIP_CHECK, Accelerated, original_of
+from ..tape.audit import misplaced_marks
+from ..tape.compiled import Compiled, compiled
+from ..tape.cost import TapedCost, layout_of, marked_states
+from ..tape.history import name_of
+from ..tape.step import Variable
 from ..tape.trajectory import Trajectory
 from .factors import ImpactFactors
 from .hessian import ConjugateGradients, Solution, Stop
-from .qoi import LinearisedQoI, QoI, linearise
-from .quasi_newton import as_preconditioner
+from .qoi import LinearisedQoI, QoI, evaluate, linearise
+from .quasi_newton import as_preconditioner, balanced_riesz_map
+from .verification import Claim, Sample, Verification
 from .weighing import Factors, Weights
 
 METHODS = ("cg", "quasi-newton")
@@ -36,6 +40,7 @@ def impact_factors(
     rtol: float = 1e-8,
     max_iterations: int = 1000,
     check_replay: bool = True,
+    verify: bool = True,
     progress: bool = True,
 ) -> ImpactFactors:
     """Solve the Hessian equation of a taped inverse problem, and read off its impact factors.
@@ -43,7 +48,7 @@ def impact_factors(
     Parameters
     ----------
     functional
-        The reduced cost j(θ). Its tape is left evaluated at ``at``.
+        The reduced cost j(θ). The work is done on a private copy of its tape.
     trajectory
         The states that were marked on that tape.
     qoi
@@ -52,45 +57,77 @@ def impact_factors(
         The optimum: a ``Function``, or a list of them for several controls.
     preconditioner
         An approximate inverse Hessian: the prior `Covariance` (or a list), a `QuasiNewton`, or a
-        function from ``Cofunction``s to ``Function``s. By default the L² Riesz map.
+        function from ``Cofunction``s to ``Function``s. By default the L² Riesz map,
+        scaled for each control.
     method
         "cg", or "quasi-newton" to take the preconditioner's answer for ζ with no iteration.
     rtol, max_iterations
         For the Hessian equation.
     check_replay
-        Whether to test, once for each trajectory, that a replay gives the recorded cost.
+        Whether it is an error if a replay does not give what was recorded.
+    verify
+        Whether to test the answer against differences along ζ, for about two more sweeps.
 
     Raises
     ------
     NumericalError
         If the Hessian is not positive definite, CG does not converge, or a NaN appears.
+    TapeError
+        If either of those tests fails.
     """
-    cost = TapedCost(functional, trajectory)
-    point = checked_control(at, cost.layout, "at")
+    layout = layout_of(functional)
+    point = checked_control(at, layout, "at")
     if method == "quasi-newton" and preconditioner is None:
         raise InputError("method='quasi-newton' needs a QuasiNewton as the preconditioner.")
-    audit(cost, check_replay)
+    tape = compiled(original_of(functional), layout.split(point))
+    cost = TapedCost(tape, layout, marked_states(tape, trajectory), functional.scale)
+    if tape.flaw and check_replay and not isinstance(functional, Accelerated):
+        raise TapeError(f"{tape.flaw} {SKIP_CHECK}")
+    warn_of_misplaced_marks(cost)
     solver = hessian_solver(cost, point, preconditioner)
-    impact = compute_impact(cost, point, qoi, solver, method, Stop(rtol, max_iterations), progress)
-    _warn_unless_optimal(cost, point, impact, solver)
+    stop = Stop(rtol, max_iterations)
+    impact = compute_impact(cost, point, qoi, solver, method, stop, progress, verify)
+    if is_far_from_optimum(cost, point, impact, solver):
+        if check_replay and (error := stock_replay_error(functional, tape)) and tape.is_replayed:
+            raise TapeError(error)
+        warnings.warn(not_an_optimum(impact, tape), TrustWarning, stacklevel=2)
     return impact
 
 
-def audit(cost: TapedCost, check_replay: bool = True) -> None:
-    if check_replay and not cost.trajectory._replay_checked:
-        if mismatch := replay_mismatch(cost):
-            raise TapeError(f"{mismatch} {REPLAY_CAUSES} (check_replay=False skips this test.)")
-        cost.trajectory._replay_checked = True
+def stock_replay_error(functional: ReducedFunctional, tape: Compiled) -> str | None:
+    if isinstance(functional, Accelerated) or not (constants := tape.changing_constants):
+        return None
+    return (
+        "A replay gives another problem than the recorded one if pyadjoint makes it: its blocks "
+        f"read only the last value of {name_of(constants[0])}, a Constant that was assigned in the "
+        "loop. Optimise fa.accelerate(functional) instead, which follows every value."
+    )
+
+
+def not_an_optimum(impact: ImpactFactors, tape: Compiled) -> str:
+    lost = "the tape has lost something that the model does"
+    if corrections := tape.corrections:
+        lost = (
+            f"pyadjoint's own replay misses {'; '.join(corrections)} (so optimise "
+            "fa.accelerate(functional) instead)"
+        )
+    return (
+        "This point is not an optimum of the cost. That alone moves the QoI by "
+        f"ζ·∇j = {impact.optimiser_error:+.3e}, from a value of {impact.qoi_value:.6g}. Likely "
+        f"causes: the optimiser stopped early; it was held by bounds; or {lost}."
+    )
+
+
+def warn_of_misplaced_marks(cost: TapedCost) -> None:
     if problem := misplaced_marks(cost):
         warnings.warn(problem, TrustWarning, stacklevel=3)
 
 
 def hessian_solver(cost: TapedCost, point: Array, preconditioner: Any) -> ConjugateGradients:
-    return ConjugateGradients(
-        lambda direction: cost.hessian(point, direction),
-        cost.layout,
-        as_preconditioner(preconditioner, cost.layout),
-    )
+    hessian = lambda direction: cost.hessian(point, direction)
+    if preconditioner is None:
+        return ConjugateGradients(hessian, cost.layout, balanced_riesz_map(cost.layout, hessian))
+    return ConjugateGradients(hessian, cost.layout, as_preconditioner(preconditioner, cost.layout))
 
 
 def compute_impact(
@@ -101,7 +138,10 @@ def compute_impact(
     method: str,
     stop: Stop,
     progress: bool,
+    verify: bool,
+    after_sweep: Callable[[], None] = lambda: None,
 ) -> ImpactFactors:
+    """``after_sweep`` is called while the variables hold their derivatives along −ζ."""
     if method not in METHODS:
         raise InputError(f"The method must be one of {METHODS}, not {method!r}.")
     layout = cost.layout
@@ -115,6 +155,12 @@ def compute_impact(
     else:
         solution = Solution(solver.preconditioner(linear.gradient), 0, np.nan)
     weights, left_over = read_weights(cost, point, linear, solution.values)
+    after_sweep()
+    slope = float(layout.dot(solution.values, linear.gradient))
+    if verify:
+        centre = Sample(cost.value(point), gradient, linear.value)
+        claim = Claim(point, centre, solution.values, linear.gradient - left_over, slope)
+        Verification(cost, claim, lambda *where: evaluate(qoi, *where), solver).run()
     residual = solver.norm(left_over) / (solver.norm(linear.gradient) or 1.0)
     if method == "cg" and residual > max(100 * stop.rtol, 10 * solution.residual, 1e-4):
         warnings.warn(
@@ -132,7 +178,7 @@ def compute_impact(
         )
     return ImpactFactors(
         qoi_value=linear.value,
-        posterior_variance=float(layout.dot(solution.values, linear.gradient)),
+        posterior_variance=slope,
         optimiser_error=float(layout.dot(solution.values, gradient)),
         iterations=solution.iterations,
         residual=residual,
@@ -144,58 +190,44 @@ def read_weights(
     cost: TapedCost, point: Array, qoi: LinearisedQoI, influence: Array
 ) -> tuple[Weights, Array]:
     """Copy the factors off the tape after a Hessian action along −ζ. Also returns ∇E − ∇²j ζ."""
-    solves = solves_by_step(cost)
-    with second_multipliers([block for step in solves for block in step]) as second:
-        # With the QoI's own seed the sweep adds a forecast's direct sensitivity to ν.
-        swept = cost.hessian(point, -influence, qoi.seeds)
+    # With the QoI's own seed the sweep adds a forecast's direct sensitivity to ν.
+    swept = cost.hessian(point, -influence, qoi.seeds)
     require_finite(swept, cost.layout.comm, "a Hessian action")
-    layout_of = cache(lambda space: Layout([space]))
+    layout_for = cache(lambda space: Layout([space]))
 
-    def factors(variable: Any, first: Array | None, second: Array | None) -> Factors:
-        value = value_of(variable).copy()
-        first, second = (np.zeros_like(value) if each is None else each for each in (first, second))
-        layout = layout_of(variable.output.function_space())
-        tangent, incoming = (
-            derivative_of(variable, slot) for slot in ("tlm_value", "hessian_value")
-        )
-        return Factors(layout, value, tangent, first, second, incoming)
+    def factors(variable: Variable, first: Array | None, second: Array | None) -> Factors:
+        first = None if variable.adjoint is None else first
+        second = None if variable.adjoint is None and variable.second is None else second
+        arrays = map(variable.or_zero, (variable.tangent, first, second, variable.second))
+        return Factors(layout_for(variable.space), variable.value, *arrays)
 
-    states = [
-        factors(state, derivative_of(state, "adj_value"), derivative_of(state, "hessian_value"))
-        for state in cost.states
+    states = [factors(state, state.adjoint, state.second) for state in cost.states]
+    solves = [
+        [factors(each.output, each.multiplier, each.second_multiplier) for each in step]
+        for step in cost.solves_by_step()
     ]
-    of_solves = [
-        [factors(block.get_outputs()[0], multiplier(block), second.get(block)) for block in step]
-        for step in solves
-    ]
-    weights = Weights(cost.layout, point, qoi.gradient, influence, states, of_solves)
+    weights = Weights(cost.layout, point, qoi.gradient, influence, states, solves, cost.scale)
     return weights, swept + qoi.partial
 
 
-def _warn_unless_optimal(
+def is_far_from_optimum(
     cost: TapedCost, point: Array, impact: ImpactFactors, solver: ConjugateGradients
-) -> None:
-    """Warn if a step along ζ, or down the gradient, would lower the cost appreciably."""
+) -> bool:
+    """Whether a step along ζ, or down the gradient, would lower the cost appreciably."""
     layout, gradient = cost.layout, cost.gradient(point)
     descent = solver.preconditioner(gradient)
-    slope = layout.dot(descent, gradient)
-    if not slope:
-        return
+    if not (slope := layout.dot(descent, gradient)):
+        return False
     lines = (
         (descent, slope, layout.dot(descent, solver.hessian(descent))),
         (impact._weights.influence, impact.optimiser_error, impact.posterior_variance),
     )
-    size = np.sqrt(layout.dot(point, point))
+    sizes = layout.part_norms(point)
     for direction, slope, curvature in lines:
         if curvature == 0:
             continue
-        drop = slope**2 / abs(curvature)
-        step = abs(slope / curvature) * np.sqrt(layout.dot(direction, direction))
-        if step > 1e-6 * size and drop > 1e-6 * abs(cost.value(point)):
-            warnings.warn(
-                "This point is not an optimum of the cost. That alone moves the QoI by "
-                f"ζ·∇j = {impact.optimiser_error:+.3e}, from a value of {impact.qoi_value:.6g}.",
-                TrustWarning,
-                stacklevel=3,
-            )
-            return
+        steps = abs(slope / curvature) * layout.part_norms(direction)
+        is_long = np.any((steps > 1e-6 * sizes) & ((sizes > 0) | ~sizes.any()))
+        if is_long and slope**2 / abs(curvature) > 1e-6 * abs(cost.value(point)):
+            return True
+    return False

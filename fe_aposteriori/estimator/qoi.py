@@ -12,8 +12,8 @@ from pyadjoint import stop_annotating
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, enlist, function
 from ..fields.checks import require_finite
-from ..tape.blocks import value_of
-from ..tape.sweeps import Seeds, TapedCost, differentiate
+from ..tape.cost import TapedCost, differentiate
+from ..tape.program import Seeds
 
 
 def require_arguments(given: Any, arguments: str, what: str) -> None:
@@ -75,7 +75,7 @@ def _bind(qoi: QoI, cost: TapedCost, point: Array) -> tuple[Callable[[], Any], l
             )
         cost.value(point)
         state = cost.states[qoi.step]
-        field = function(state.output.function_space(), value_of(state))
+        field = function(state.space, state.value)
         return lambda: qoi.qoi(field, control), [*enlist(control), field], state
     if not callable(qoi) or hasattr(qoi, "integrals"):
         raise InputError(
@@ -104,7 +104,7 @@ def linearise(qoi: QoI, cost: TapedCost, point: Array) -> LinearisedQoI:
         )
     seeds = {}
     if state is not None and (by_state := gradients.pop()) is not None:
-        seeds[state] = by_state.copy()
+        seeds[state] = by_state
     partial = cost.layout.join_pieces(gradients)
     gradient = partial + cost.pull_back(point, seeds) if seeds else partial
     require_finite(gradient, cost.layout.comm, "the QoI's gradient")

@@ -12,8 +12,7 @@ from ..exceptions import InputError
 from ..fields.arrays import Array, Layout, enlist
 from ..fields.checks import checked_control
 from ..operators.solvers import Mass
-from ..tape.blocks import value_of
-from ..tape.sweeps import derivative_of
+from ..tape.conversion import as_array, checkpoint_of, space_of
 from .covariance import Covariance, operator_of
 from .covariance_kinds import Operator
 
@@ -22,6 +21,22 @@ def l2_riesz_map(layout: Layout) -> Operator:
     """From derivatives to L² gradients, which keeps iteration counts independent of the mesh."""
     masses = [Mass(part) for part in layout.parts]
     return lambda x: np.concatenate([m.solve(v) for m, v in zip(masses, layout.split_parts(x))])
+
+
+def balanced_riesz_map(layout: Layout, hessian: Operator) -> Operator:
+    """The L² Riesz map, with each part scaled to the cost's curvature, and so free of its units."""
+    riesz = l2_riesz_map(layout)
+    if len(layout.parts) == 1:
+        return riesz
+    weights, sizes = [], [len(each) for each in layout.split_parts(np.empty(layout.size))]
+    for index, size in enumerate(sizes):
+        pieces = [np.zeros(each) for each in sizes]
+        pieces[index] = np.random.default_rng(0).uniform(0.5, 1.5, size)
+        probe, own = np.concatenate(pieces), Layout([layout.parts[index]])
+        mass = own.dot(pieces[index], Mass(layout.parts[index]).apply(pieces[index]))
+        weights.append(mass / (abs(layout.dot(probe, hessian(probe))) or mass))
+    scales = np.repeat(weights, sizes)
+    return lambda dual: scales * riesz(dual)
 
 
 def as_preconditioner(given: Any, layout: Layout) -> Operator:
@@ -110,8 +125,11 @@ class QuasiNewton(Preconditioning):
 
         def record(*arguments: Any) -> Any:
             # What the callback is given has been through a Riesz map, for some optimisers.
-            point = np.concatenate([value_of(each) for each in self._controls])
-            derivative = [derivative_of(each, "adj_value") for each in self._controls]
+            point = np.concatenate([checkpoint_of(each) for each in self._controls])
+            derivative = [
+                as_array(0.0 if each.adj_value is None else each.adj_value, space_of(each.output))
+                for each in self._controls
+            ]
             self._visits.append((point, np.concatenate(derivative)))
             return earlier(*arguments)
 
@@ -125,6 +143,6 @@ class QuasiNewton(Preconditioning):
         inverse = InverseHessian(layout, as_preconditioner(self._base, layout), len(self._visits))
         for (start, before), (end, after) in pairwise(self._visits):
             # The last steps of an optimiser may be so short that their effect is round-off.
-            if layout.dot(end - start, end - start) > 1e-20 * layout.dot(end, end):
+            if np.any(layout.part_norms(end - start) > 1e-10 * layout.part_norms(end)):
                 inverse.update(end - start, after - before)
         return inverse

@@ -13,18 +13,20 @@ from ..fields.arrays import Array, Control, Layout
 from ..fields.checks import checked_control
 from ..fields.numbering import Numbering
 from ..tape import audit
-from ..tape.sweeps import TapedCost
+from ..tape.accelerate import original_of
+from ..tape.blame import first_wrong_step
+from ..tape.compiled import compiled
+from ..tape.conversion import checkpoint_of
+from ..tape.cost import TapedCost, layout_of, marked_states
 from ..tape.trajectory import Trajectory
+from .impact import stock_replay_error
 
 TOLERANCE = 1e-5
 GRADIENT_CAUSES = (
-    "Likely causes: a step that bypasses the tape (.dat, float(), annotate=False), Dirichlet data "
-    "as a control under a reused stock solver, or loose solver tolerances."
+    "Likely causes: loose solver tolerances, or a form that is no polynomial and has no fixed "
+    "quadrature degree, so that its derivatives get other rules."
 )
-HESSIAN_CAUSES = (
-    "Likely causes: a product of controls inside assign (use interpolate), a block with no second "
-    "derivative, loose solver tolerances, or a reused stock solver (try CachedSolver)."
-)
+HESSIAN_CAUSES = "Likely causes: a block with no second derivative, or loose solver tolerances."
 
 # A check's name, the figure that it found, and the likely cause if it failed.
 Row = tuple[str, float, str | None]
@@ -73,44 +75,48 @@ def _taylor_error(function: Callable[[float], Any], derivative: Any, norm: Calla
     return float(best)
 
 
-def _judged(name: str, error: float, cause: str) -> Row:
-    return name, error, None if error < TOLERANCE else cause
-
-
 def _derivative_checks(cost: TapedCost, centre: Array) -> Iterator[Row]:
     layout, rng = cost.layout, np.random.default_rng(0)
     offset, first, second = (_random_direction(layout, centre, rng) for _ in range(3))
     point = centre + 0.01 * offset  # At an optimum the gradient is zero, and tests nothing.
+
+    def judged(name: str, error: float, finding: str, causes: str) -> Row:
+        if error < TOLERANCE:
+            return name, error, None
+        cost.gradient(point)
+        cost.tangent(point, first)
+        return name, error, f"{finding} {first_wrong_step(cost.sweeps, 1e-5) or causes}"
+
     slope = layout.dot(cost.gradient(point), first)
     error = _taylor_error(lambda h: cost.value(point + h * first), slope, abs)
-    yield _judged("gradient", error, f"The gradient fails its Taylor test. {GRADIENT_CAUSES}")
+    yield judged("gradient", error, "The gradient fails its Taylor test.", GRADIENT_CAUSES)
     norm = lambda values: np.sqrt(layout.dot(values * offset, values * offset))
     action = cost.hessian(point, first)
     error = _taylor_error(lambda h: cost.gradient(point + h * first), action, norm)
-    yield _judged("Hessian", error, f"The Hessian fails its Taylor test. {HESSIAN_CAUSES}")
+    yield judged("Hessian", error, "The Hessian fails its Taylor test.", HESSIAN_CAUSES)
     left, right = layout.dot(second, action), layout.dot(first, cost.hessian(point, second))
     error = abs(left - right) / (layout.dot(np.abs(second), np.abs(action)) or 1.0)
-    yield _judged("symmetry", error, f"The Hessian is not symmetric. {HESSIAN_CAUSES}")
+    yield judged("symmetry", error, "The Hessian is not symmetric.", HESSIAN_CAUSES)
 
 
 def _checks(functional: Any, trajectory: Trajectory, at: Control | None) -> Iterator[Row]:
     cause = "Annotation is still on, so the tape grows. Call pause_annotation() after recording."
     yield "annotation", np.nan, cause if annotate_tape() else None
     try:
-        cost = TapedCost(functional, trajectory)
+        layout = layout_of(functional)
+        point = None if at is None else checked_control(at, layout, "at")
+        tape = compiled(original_of(functional), None if point is None else layout.split(point))
+        cost = TapedCost(tape, layout, marked_states(tape, trajectory), functional.scale)
     except TapeError as error:
         yield "set-up", np.nan, str(error)
         return
     yield "set-up", np.nan, None
-    point = cost.point if at is None else checked_control(at, cost.layout, "at")
-    mismatch = audit.replay_mismatch(cost)
-    yield "replay", np.nan, mismatch and f"{mismatch} {audit.REPLAY_CAUSES}"
+    if point is None:
+        point = np.concatenate([checkpoint_of(each.block_variable) for each in functional.controls])
+    yield "replay", np.nan, tape.flaw or stock_replay_error(functional, tape)
     yield "marks", np.nan, audit.misplaced_marks(cost)
     yield "smoothness", np.nan, audit.kinks(cost)
-    try:
-        yield from _derivative_checks(cost, point)
-    finally:
-        cost.value(point)
+    yield from _derivative_checks(cost, point)
 
 
 def check_tape(
@@ -118,7 +124,7 @@ def check_tape(
 ) -> TapeCheck:
     """Test whether a tape is fit for the estimator, and name the likely cause of each failure.
 
-    The tests run near ``at``, by default the control's value on the tape, and leave it there.
+    The tests run near ``at``, by default the control's value on the tape, on a private copy.
     """
     rows = [
         (name, not cause, error, cause or "")

@@ -5,7 +5,7 @@ of φ along the impact factors: ν for a multiplier, μ for a state, and −ζ f
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -18,7 +18,8 @@ from ..exceptions import InputError
 from ..fields.arrays import Array, Layout, Space, enlist, function, to_array, view
 from ..fields.checks import checked_values, describe, require_finite
 from ..fields.numbering import is_flux
-from ..tape.sweeps import differentiate
+from ..operators.library import Library
+from ..tape.cost import differentiate
 from .estimate import Piece
 from .qoi import scalar_seed
 from .uniform import uniform_values
@@ -53,6 +54,9 @@ class Weights:
     influence: Array
     states: Sequence[Factors]
     solves: Sequence[Sequence[Factors]]
+    # The factor on the recorded cost, and so on an error in it.
+    scale: float = 1.0
+    library: Library = field(default_factory=Library, repr=False, compare=False)
 
     @property
     def model_weights(self) -> Array:
@@ -70,7 +74,7 @@ class Weights:
         fields = [function(state.space, state.value) for state in states]
         control = self.layout.functions(self.point)
         result, gradients = differentiate(
-            lambda: error(*fields, control), [*fields, *enlist(control)], seed
+            lambda: error(*fields, control), [*fields, *enlist(control)], seed, self.library
         )
         pieces = [
             Piece("adjoint", step, state.layout, state.tangent * gradient)
@@ -113,12 +117,14 @@ class Weights:
     def of_cost_error(self, error: Callable[..., Any]) -> Iterator[Piece]:
         for k, state in enumerate(self.states):
             check = scalar_seed(self.layout.comm, f"The cost error at k = {k}")
-            seed = lambda result, check=check: 1.0 if result is None else check(result)
+            seed = lambda result, check=check: self.scale * (result is None or check(result))
             yield from self._along_factors(k, lambda x, m, k=k: error(k, x, m), [state], seed)[1]
 
     def of_equation_error(self, errors: Any) -> Iterator[Piece]:
         errors = enlist(errors)
         for k, solves in enumerate(self.solves):
+            if not solves and any(self.solves):  # A new run starts here.
+                continue
             if len(solves) != len(errors):
                 raise InputError(
                     f"Step {k} has {len(solves)} solves, and equation_error needs one entry for "

@@ -25,7 +25,7 @@ def _owned(dat: Any) -> Array:
         return dat._owned_values
     except AttributeError:
         if isinstance(dat, op2.DatView):  # One component of a vector: strided, so no flat view.
-            return dat.data.reshape(-1)
+            return dat.data_ro.reshape(-1)
         size = dat.dataset.size if isinstance(dat, op2.Dat) else None
         dat._owned_values = dat._data[:size].reshape(-1)
         return dat._owned_values
@@ -103,6 +103,17 @@ def global_sum(comm: MPI.Comm, local: Any) -> Any:
     return total if total.ndim else float(total)
 
 
+def counted_once(space: Space, values: Array) -> Array:
+    """The values, with zeros for the ``Real`` unknowns that the first rank counts."""
+    if not space.comm.rank or not any(reals := [is_real(part) for part in space]):
+        return values
+    return values * ~np.repeat(reals, [local_size(part) for part in space])
+
+
+def inner(space: Space, left: Array, right: Array) -> float:
+    return float(global_sum(space.comm, counted_once(space, left) @ right))
+
+
 class Layout:
     """Several fields, end to end in one array."""
 
@@ -155,7 +166,17 @@ class Layout:
         return [part for space in self.spaces for part in parts_of(space)]
 
     def split_parts(self, values: Array) -> list[Array]:
-        return np.split(values, np.cumsum([local_size(part) for part in self.parts])[:-1])
+        return np.split(values, self._part_ends)
+
+    @cached_property
+    def _part_ends(self) -> Array:
+        return np.cumsum([local_size(part) for space in self.spaces for part in space])[:-1]
+
+    def part_norms(self, values: Array) -> Array:
+        """The length of each sub-space's share. Each has units of its own."""
+        pieces = np.split(self.once(values), self._part_ends) if len(self._part_ends) else None
+        squares = [each @ each for each in pieces or [self.once(values)]]
+        return np.sqrt(global_sum(self.comm, np.array(squares)))
 
     def join(self, fields: Any) -> Array:
         return np.concatenate([view(field) for field in enlist(fields)])

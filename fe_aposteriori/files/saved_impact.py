@@ -40,6 +40,7 @@ def described(impact: ImpactFactors, fields: FieldWriter) -> dict[str, Any]:
     return {
         **{name: np.asarray(getattr(impact, name)).item() for name in NUMBERS},
         "controls": [fields.number_of(space) for space in layout.spaces],
+        "cost_scale": weights.scale,
         "control_is_list": layout.as_list,
         **{
             name: control_rows(layout, getattr(weights, name), fields, dual)
@@ -65,5 +66,6 @@ def restored(entry: dict[str, Any], fields: FieldReader) -> ImpactFactors:
         },
         states=[factors(state, OF_STATE) for state in entry["states"]],
         solves=[[factors(solve, OF_SOLVE) for solve in step] for step in entry["solves"]],
+        scale=entry.get("cost_scale", 1.0),
     )
     return ImpactFactors(**{name: entry[name] for name in NUMBERS}, _weights=weights)

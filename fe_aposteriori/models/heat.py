@@ -13,8 +13,8 @@ from pyadjoint import no_annotations, stop_annotating
 from ..exceptions import InputError
 from ..fields.arrays import Control, Space, degree_of, enlist, view
 from ..operators.matrices import Parameters
-from ..operators.solvers import fast_direct_parameters
-from ..tape.cached_solver import CachedSolver, solve_with
+from ..operators.settings import fast_direct_parameters
+from ..tape.cached_solver import Stepper
 from .boundaries import boundary_tags
 from .model import Forcing, Model, in_ufl
 
@@ -81,7 +81,7 @@ class Heat(Model):
             "solver_parameters": solver_parameters,
         }
         self._forcings: tuple[Forcing, ...] = ()
-        self._solvers: dict[Any, tuple[CachedSolver, Any]] = {}
+        self._solvers: dict[Any, tuple[Stepper, Any]] = {}
         self._series: list[tuple[fd.Constant, np.ndarray, fd.Constant]] = []
         self._dt, self._t_within, self._t_after = (fd.Constant(0.0) for _ in range(3))
         self._old = fd.Function(space)
@@ -94,8 +94,8 @@ class Heat(Model):
             ]
             for conditions, time in ((dirichlet, self._t_after), (neumann, self._t_within))
         )
-        with stop_annotating():
-            self._initial = initial is not None and fd.Function(space).interpolate(initial)
+        if initial is not None:
+            self._given_initial_state()
 
     def _check(self, diffusivity: Any, initial: Any, theta: float) -> None:
         element = self.space.ufl_element()
@@ -141,13 +141,19 @@ class Heat(Model):
         return named.get(kind)
 
     def _initial_state(self, m: Control) -> fd.Function:
-        return self._control(m, "initial") if "initial" in self.controls else self._initial
+        if "initial" in self.controls:
+            return self._control(m, "initial")
+        return self._given_initial_state()
+
+    @no_annotations
+    def _given_initial_state(self) -> fd.Function:
+        return fd.Function(self.space).interpolate(self._settings["initial"])
 
     def _within_step(self, old: Any, new: Any) -> Any:
         return fd.Constant(self.theta) * new + fd.Constant(1 - self.theta) * old
 
     @no_annotations
-    def _build_solver(self, diffusivity_space: Space | None) -> tuple[CachedSolver, Any]:
+    def _build_solver(self, diffusivity_space: Space | None) -> tuple[Stepper, Any]:
         u, v = fd.Function(self.space), fd.TestFunction(self.space)
         control = None if diffusivity_space is None else fd.Function(diffusivity_space)
         kappa = self._settings["diffusivity"] if control is None else control
@@ -173,7 +179,7 @@ class Heat(Model):
             # A residual has units, and in small ones it can start below PETSc's own atol.
             parameters |= {"snes_rtol": 1e-12, "snes_stol": 1e-13, "snes_atol": 1e-300}
         problem = fd.NonlinearVariationalProblem(residual, u, bcs)
-        return CachedSolver(problem, solver_parameters=parameters), control
+        return Stepper(problem, solver_parameters=parameters), control
 
     def _data_measure(self, measure: ufl.Measure) -> ufl.Measure:
         return measure(degree=2 * degree_of(self.space) + 2)
@@ -193,7 +199,7 @@ class Heat(Model):
             self._t_after.assign(self.times[k + 1])
             for constant, values, time in self._series:
                 constant.assign(np.interp(view(time)[0], self.times, values))
-        return solve_with(solver, [(self._old, x), (placeholder, diffusivity)])
+        return solver.solve_with([(self._old, x), (placeholder, diffusivity)])
 
     def forced(self, forcing: Forcing) -> "Heat":
         model = Heat(self.space, self.times, **self._settings)

@@ -18,9 +18,10 @@ from ..fields.arrays import Array, Control, Layout, enlist, function, global_sum
 from ..fields.cells import cell_volumes, mesh_of
 from ..fields.checks import checked_values
 from ..operators.matrices import Parameters, interpolation_matrix
-from ..operators.solvers import CURVED_QUADRATURE, fast_direct_parameters
+from ..operators.settings import shared_direct_parameters
+from ..operators.solvers import CURVED_QUADRATURE
 from ..tape.blocks import combine
-from ..tape.cached_solver import CachedSolver, solve_with
+from ..tape.cached_solver import Stepper
 from . import geography
 from .grids import global_field
 from .model import Model
@@ -86,7 +87,7 @@ class ShallowWater(Model):
         self._dx, self._dS = fd.dx(mesh, degree=CURVED_QUADRATURE), fd.dS(mesh, degree=5)
         self._half_step = fd.Constant(1.0)
         self._old, self._guess, self._middle = (fd.Function(self.space) for _ in range(3))
-        self._parameters = solver_parameters or fast_direct_parameters(self.space, symmetric=False)
+        self._parameters = solver_parameters or shared_direct_parameters(self.space)
         self._grids: dict[tuple[bytes, bytes], Any] = {}
 
     def _residual(self, middle: fd.Function, old: fd.Function, guess: fd.Function) -> ufl.Form:
@@ -117,11 +118,11 @@ class ShallowWater(Model):
         return (change + waves + inside) * self._dx + edges * self._dS
 
     @cached_property
-    def _solver(self) -> CachedSolver:
+    def _solver(self) -> Stepper:
         residual = self._residual(self._middle, self._old, self._guess)
         problem = fd.NonlinearVariationalProblem(residual, self._middle)
         parameters = {"snes_type": "ksponly", **self._parameters}
-        return CachedSolver(problem, solver_parameters=parameters)
+        return Stepper(problem, solver_parameters=parameters)
 
     def _initial_state(self, m: Control) -> fd.Function:
         state = enlist(m)[0]
@@ -132,7 +133,7 @@ class ShallowWater(Model):
         self._half_step.dat.data = self._step_length(k) / 2
         middle = x
         for _ in range(2):
-            middle = solve_with(self._solver, [(self._old, x), (self._guess, middle)])
+            middle = self._solver.solve_with([(self._old, x), (self._guess, middle)])
         return combine([2.0, -1.0], [middle, x], check=partial(self._check, k + 1))
 
     @cached_property

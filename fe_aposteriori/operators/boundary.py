@@ -1,35 +1,59 @@
 """Dirichlet conditions as index maps between flat arrays."""
 
-from collections.abc import Sequence
-from typing import TypeAlias
+from collections.abc import Hashable, Sequence
+from functools import cache, partial
 
 import firedrake as fd
 import numpy as np
 import ufl
-from pyadjoint import stop_annotating
-from ufl.algorithms import extract_coefficients
+from pyadjoint import no_annotations
 
-from ..fields.arrays import Array, Space, fill, function, global_sum, is_real, local_size, to_array
+from ..fields.arrays import Array, Space, digest, fill, function, global_sum, local_size, to_array
+from .slots import space_key
 
-# Boundary data is a field that the tape tracks, or values that are fixed when the solve is made.
-BoundaryData: TypeAlias = fd.Function | Array
+
+def condition_key(bc: fd.DirichletBC) -> Hashable:
+    """Equal for conditions that fix the same unknowns."""
+    space, path = bc.function_space(), []
+    while space is not None:
+        path.append((space.index, space.component))
+        space = space.parent
+    nodes = bc.function_space().comm.allgather(digest([np.asarray(bc.nodes)]))
+    return space_key(bc.function_space()), tuple(path), tuple(nodes)
+
+
+def data_of(bc: fd.DirichletBC) -> ufl.classes.Expr:
+    """What a condition evaluates when it is applied."""
+    if type(bc).function_arg is not fd.DirichletBC.function_arg:
+        return bc.function_arg
+    if (update := getattr(bc, "_function_arg_update", None)) is None:
+        return bc._function_arg
+    # Where Firedrake cannot interpolate it projects, and only the result is of use.
+    return update.func.__self__.operand if isinstance(update, partial) else bc.function_arg
+
+
+def _with_data(bc: fd.DirichletBC, data: fd.Function | float) -> fd.DirichletBC:
+    copy = fd.DirichletBC(bc.function_space(), data, bc.sub_domain)
+    copy.nodes = bc.nodes  # A subclass, or the user, may have chosen others.
+    return copy
 
 
 class Boundary:
-    """Which unknowns the conditions fix, and where in each condition's data their values are."""
+    """Which unknowns the conditions fix, and where in each condition's data their values are.
+
+    Data is a field in the condition's space, or one number, which is then ``uniform``.
+    """
 
     def __init__(self, space: Space, bcs: Sequence[fd.DirichletBC]) -> None:
-        self.bcs = bcs
-        self.comm = space.comm
-        self.homogeneous = [bc.reconstruct(g=0) for bc in bcs]
-        self._size = local_size(space)
-        owner = np.full(self._size, -1)
-        source = np.zeros(self._size, dtype=int)
-        self._data_fields, self.private = [], []
+        self.comm, self.spaces = space.comm, [bc.function_space() for bc in bcs]
+        self.homogeneous = [_with_data(bc, 0) for bc in bcs]
+        owner = np.full(local_size(space), -1)
+        source = np.zeros(len(owner), dtype=int)
+        self._fields, self.private = [], []
         for index, bc in enumerate(bcs):
             numbers = np.arange(1.0, 1 + local_size(bc.function_space()))
-            self._data_fields.append(function(bc.function_space(), numbers))
-            self.private.append(bc.reconstruct(g=self._data_fields[-1]))
+            self._fields.append(function(bc.function_space(), numbers))
+            self.private.append(_with_data(bc, self._fields[-1]))
             marked = fd.Function(space)
             self.private[-1].apply(marked)
             copied = to_array(marked)
@@ -39,49 +63,43 @@ class Boundary:
         self.fixed = np.flatnonzero(owner >= 0)
         self._targets = [np.flatnonzero(owner == index) for index in range(len(bcs))]
         self._sources = [source[targets] for targets in self._targets]
-        self._data_sizes = [local_size(bc.function_space()) for bc in bcs]
+        self._unit = cache(self._interpolated_one)
 
-    def current_data(self) -> list[BoundaryData]:
-        """Each condition's data as it is now. Fixed values are only those on the boundary."""
-        return [self._data(index, bc) for index, bc in enumerate(self.bcs)]
+    @no_annotations
+    def _interpolated_one(self, index: int) -> Array | float:
+        """Unknowns that are moments or derivatives do not hold a uniform field's value."""
+        space = self.spaces[index]
+        element = space.ufl_element()
+        if element.family() in ("Lagrange", "Q") and "integral" not in (element.variant() or ""):
+            return 1.0
+        one = fd.Constant(np.ones(space.value_shape)) if space.value_shape else ufl.as_ufl(1.0)
+        condition = fd.DirichletBC(space, one, self.private[index].sub_domain)
+        return to_array(condition.function_arg)[self._sources[index]]
 
-    def _data(self, index: int, bc: fd.DirichletBC) -> BoundaryData:
-        space = bc.function_space()
-        data = bc._original_arg if hasattr(bc, "_function_arg_update") else bc._function_arg
-        if isinstance(data, fd.Function) and (space.value_shape == () or not _uniform(data)):
-            return data
-        if isinstance(data, ufl.classes.Zero):
-            return np.zeros(1)
-        if isinstance(data, ufl.classes.ScalarValue):
-            return np.array([float(data)])
-        if isinstance(data, fd.Constant) and not data.ufl_shape:
-            return to_array(data)
-        if isinstance(data, ufl.classes.Expr) and extract_coefficients(data):
-            return fd.Function(space).interpolate(data)
-        with stop_annotating():
-            return to_array(bc.function_arg)[self._sources[index]]
-
-    def extend(self, index: int, data: Array, field: fd.Function | None, into: Array) -> None:
+    def extend(self, index: int, data: Array, uniform: bool, into: Array) -> None:
         """Write one condition's data, or a tangent of it, into a state."""
-        whole_field = field is not None and not _uniform(field)
-        into[self._targets[index]] = data[self._sources[index]] if whole_field else data
+        values = data * self._unit(index) if uniform else data[self._sources[index]]
+        into[self._targets[index]] = values
 
-    def restrict(self, index: int, state: Array, field: fd.Function) -> Array:
+    def restrict(self, index: int, state: Array, uniform: bool) -> Array:
         """The transpose of ``extend``."""
         values = state[self._targets[index]]
-        if _uniform(field):
-            return np.array([global_sum(self.comm, values.sum())])
-        result = np.zeros(self._data_sizes[index])
+        if uniform:
+            return np.array([global_sum(self.comm, np.sum(values * self._unit(index)))])
+        result = np.zeros(local_size(self.spaces[index]))
         result[self._sources[index]] = values
         return result
 
+    def cleared(self, state: Array) -> Array:
+        """The state with zeros in the fixed unknowns, which may be the state itself."""
+        if len(self.fixed):
+            state = state.copy()
+            state[self.fixed] = 0.0
+        return state
+
     def load_private(self, state: Array) -> None:
         """Make the private copies of the conditions hold a state's boundary values."""
-        for index, field in enumerate(self._data_fields):
-            values = np.zeros(self._data_sizes[index])
+        for index, field in enumerate(self._fields):
+            values = np.zeros(local_size(self.spaces[index]))
             values[self._sources[index]] = state[self._targets[index]]
             fill(field, values)
-
-
-def _uniform(field: fd.Function) -> bool:
-    return is_real(field.function_space())

@@ -1,9 +1,8 @@
-"""Linear forms that are assembled thousands of times."""
+"""Functionals and linear forms that are assembled thousands of times."""
 
 from collections.abc import Mapping
 from typing import Any
 
-import firedrake as fd
 import ufl
 from firedrake.assemble import get_assembler
 from pyadjoint import no_annotations
@@ -29,7 +28,7 @@ def _compile(kernel: GlobalKernel, comm: Any) -> Any:
 
 
 class CompiledForm:
-    """Calls a linear form's kernels directly, on the memory of its coefficients.
+    """Calls a form's kernels directly, on the memory of its coefficients.
 
     PyOP2 looks the kernel up and gathers its arguments at every call, which on a small mesh takes
     many times longer than the kernel.
@@ -39,9 +38,9 @@ class CompiledForm:
     def __init__(
         self, form: ufl.Form, compiler_parameters: Mapping[str, Any] | None = None
     ) -> None:
-        self._result = fd.Cofunction(form.arguments()[0].function_space().dual())
-        self._comm = self._result.comm
         assembler = get_assembler(form, form_compiler_parameters=compiler_parameters)
+        self._result = assembler.allocate()
+        self._comm = form.ufl_domains()[0].comm
         self._loops = assembler.parloops(self._result)  # They keep the arguments' memory alive.
         self._calls = [
             (
@@ -64,7 +63,7 @@ class CompiledForm:
             for dat in argument.data
         }
         self._inputs = list(read.values()) if self._comm.size > 1 else []
-        self._outputs = list(self._result.dat)
+        self._outputs = list(self._result.dat) if form.arguments() else [self._result]
 
     def __call__(self) -> Array:
         for dat in self._inputs:
@@ -80,4 +79,6 @@ class CompiledForm:
             for dat in self._outputs:
                 dat.local_to_global_begin(op2.INC)
                 dat.local_to_global_end(op2.INC)
+        if isinstance(self._result, op2.Global):
+            return self._result._data.copy()
         return to_array(self._result)

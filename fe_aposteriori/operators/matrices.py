@@ -10,6 +10,7 @@ import scipy.sparse as sparse
 import ufl
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from pyadjoint import no_annotations
 
 from ..fields.arrays import Array, Space, is_real
@@ -17,21 +18,45 @@ from ..fields.arrays import Array, Space, is_real
 Parameters = Mapping[str, Any]
 BYTES_PER_NONZERO = 12
 LARGEST_BLOCK = 7  # PETSc has no unrolled kernels beyond it.
+ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+
+_kept_communicators: set[int] = set()
+
+
+def keep_communicator(comm: MPI.Comm) -> None:
+    """Hold PETSc's inner communicator on every rank, for the life of the process.
+
+    Python's collector can free its last user on one rank alone. That rank then skips a clean-up
+    at exit in which the others wait for it.
+    """
+    if comm.size == 1:
+        return
+    holder = PETSc.Vec().create(comm=comm)
+    if (inner := holder.comm.tompi4py().py2f()) in _kept_communicators:
+        holder.destroy()
+    else:
+        _kept_communicators.add(inner)
+        holder.incRef()
 
 
 @no_annotations
 def assemble_matrix(
-    form: ufl.Form, bcs: Sequence[Any], compiler_parameters: Parameters | None
+    form: ufl.BaseForm, bcs: Sequence[fd.DirichletBC] = (), parameters: Parameters | None = None
 ) -> PETSc.Mat:
-    return fd.assemble(
-        form, bcs=bcs, mat_type="aij", form_compiler_parameters=compiler_parameters
-    ).petscmat
+    """A matrix that the caller owns. Firedrake's own would wait for Python's collector."""
+    keep_communicator(form.arguments()[0].function_space().comm)
+    assembled = fd.assemble(form, bcs=bcs, mat_type="aij", form_compiler_parameters=parameters)
+    owned = assembled.petscmat.copy()
+    assembled.petscmat.destroy()
+    return owned
 
 
 def block_size(form: ufl.Form) -> int:
     """In groups of how many the unknowns sit on the mesh's vertices, edges and cells."""
+    if not isinstance(form, ufl.Form):
+        return 1
     parts = [part for argument in form.arguments() for part in argument.function_space()]
-    if not isinstance(form, ufl.Form) or any(is_real(part) for part in parts):
+    if any(is_real(part) for part in parts):
         return 1
     common = math.gcd(
         *(
@@ -44,20 +69,27 @@ def block_size(form: ufl.Form) -> int:
     return max(size for size in range(1, LARGEST_BLOCK + 1) if common % size == 0)
 
 
+def rows_of(matrix: PETSc.Mat) -> sparse.csr_array:
+    """This rank's rows, without the zeros that assembly leaves."""
+    starts, columns, values = matrix.getValuesCSR()
+    rows = sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
+    rows.eliminate_zeros()
+    return rows
+
+
 def in_blocks(matrix: PETSc.Mat, size: int) -> PETSc.Mat:
-    """The matrix in small dense blocks, without those that are zero.
+    """The matrix in small dense blocks, without those that are zero. The one given is used up.
 
     Products and back-substitutions wait for memory, and blocks need far fewer indices.
     """
     if size == 1:
         return matrix
-    starts, columns, values = matrix.getValuesCSR()
-    rows = sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
-    rows.eliminate_zeros()
-    blocks = rows.tobsr((size, size))
+    blocks = rows_of(matrix).tobsr((size, size))
     blocks.sort_indices()
     contents = (blocks.indptr, blocks.indices, blocks.data.ravel())
-    return PETSc.Mat().createBAIJ(matrix.getSizes(), size, csr=contents, comm=matrix.comm)
+    result = PETSc.Mat().createBAIJ(matrix.getSizes(), size, csr=contents, comm=matrix.comm)
+    matrix.destroy()
+    return result
 
 
 def on_arrays(
@@ -79,16 +111,10 @@ def on_arrays(
 
 
 class Matrix:
-    """An assembled bilinear form."""
+    """An assembled bilinear form. It owns ``assembled``, if that is given."""
 
-    def __init__(
-        self,
-        form: ufl.Form,
-        compiler_parameters: Parameters | None = None,
-        assembled: PETSc.Mat | None = None,
-    ) -> None:
-        if assembled is None:
-            assembled = assemble_matrix(form, (), compiler_parameters)
+    def __init__(self, form: ufl.BaseForm, assembled: PETSc.Mat | None = None) -> None:
+        assembled = assemble_matrix(form) if assembled is None else assembled
         self._matrix = in_blocks(assembled, block_size(form))
         self._right, self._left = self._matrix.createVecs()
         self.nbytes = BYTES_PER_NONZERO * self._matrix.getInfo()["nz_used"]
@@ -101,22 +127,32 @@ class Matrix:
     def diagonal(self) -> Array:
         return self._matrix.getDiagonal().array_r.copy()
 
+    def destroy(self) -> None:
+        """Free it now, on all ranks together."""
+        for owned in (self._matrix, self._right, self._left):
+            owned.destroy()
+
 
 class MatrixSeries:
     """One form's matrices for changing coefficients. Allocating one takes half of its time."""
 
     @no_annotations
-    def __init__(self, form: ufl.Form, compiler_parameters: Parameters | None) -> None:
-        self._form = form
+    def __init__(
+        self, form: ufl.Form, parameters: Parameters | None, bcs: Sequence[fd.DirichletBC] = ()
+    ) -> None:
+        self.form = form
         self._assembler = get_assembler(
-            form, mat_type="aij", form_compiler_parameters=compiler_parameters
+            form, bcs=bcs, mat_type="aij", form_compiler_parameters=parameters
         )
         self._scratch = self._assembler.allocate()
 
     @no_annotations
+    def assemble(self) -> PETSc.Mat:
+        """The matrix at the present values, which the next call overwrites."""
+        return self._assembler.assemble(tensor=self._scratch).petscmat
+
     def next(self) -> Matrix:
-        self._assembler.assemble(tensor=self._scratch)
-        return Matrix(self._form, assembled=self._scratch.petscmat.copy())
+        return Matrix(self.form, self.assemble().copy())
 
 
 def interpolation_matrix(source: Space, target: Space) -> Matrix:

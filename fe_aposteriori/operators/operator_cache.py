@@ -1,9 +1,11 @@
-"""What a ``CachedSolver`` keeps, within a limit on memory."""
+"""The matrices and factors that are kept, within a limit on memory."""
 
 import os
-from collections.abc import Callable, Hashable
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 # The default limit as a share of the memory, and the share of a limit that speed alone may take.
 SHARE_OF_MEMORY, SHARE_OF_STEP_MATRICES = 0.25, 0.25
@@ -20,42 +22,87 @@ def available_memory() -> int:
     return memory
 
 
-class OperatorCache:
-    """Matrices and factorisations, keyed by the values that they were assembled from.
+class Entry(Protocol):
+    nbytes: float
 
-    A key made of values cannot go stale, and steps with the same operator share one entry. Entries
-    that a whole pass over the tape did not use belong to an earlier control, and are dropped.
-    Every decision rests on collective numbers, so all ranks hit and miss together.
+    def destroy(self) -> None: ...
+
+
+Kept = TypeVar("Kept", bound=Entry)
+
+
+class OperatorCache:
+    """Matrices and factorisations of each kind, keyed by the values that they were assembled from.
+
+    Steps with the same operator share one entry. Entries that a whole pass over the tape did not
+    use belong to an earlier control, and are destroyed. Every decision rests on collective numbers,
+    so all ranks hit, miss and destroy together.
+
+    Attributes
+    ----------
+    nbytes, step_bytes
+        The size of the entries, and of the matrices that single steps keep beside them.
+    builds
+        How many entries of each kind this pass has made.
     """
 
     def __init__(self, limit: float) -> None:
-        self.limit = limit
-        self.nbytes = 0.0
-        self._current: dict[Hashable, Any] = {}
-        self._previous: dict[Hashable, Any] = {}
+        self.limit, self.nbytes, self.step_bytes = limit, 0.0, 0.0
+        self.builds: Counter[Hashable] = Counter()
+        self.is_probing = self.is_precise = False
+        self._current: dict[Hashable, dict[Hashable, Any]] = {}
+        self._previous: dict[Hashable, dict[Hashable, Any]] = {}
         # Past the limit each kind of operator keeps its latest, for the next step or sweep.
         self._overflow: dict[Hashable, tuple[Hashable, Any]] = {}
 
     def start_pass(self) -> None:
-        if self._current:
-            self.nbytes -= sum(entry.nbytes for entry in self._previous.values())
+        self.builds.clear()
+        if self._current and not self.is_probing:
+            for entries in self._previous.values():
+                for entry in entries.values():
+                    self.nbytes -= entry.nbytes
+                    entry.destroy()
             self._previous, self._current = self._current, {}
 
-    def get(self, kind: Hashable, values: Hashable, build: Callable[[], Any]) -> Any:
-        key = (kind, values)
-        if key in self._previous:
-            self._current[key] = self._previous.pop(key)
-        if key in self._current:
-            return self._current[key]
-        if kind in self._overflow and self._overflow[kind][0] == values:
-            return self._overflow[kind][1]
-        self._overflow.pop(kind, None)
-        if stale := next((each for each in self._previous if each[0] == kind), None):  # type: ignore[index]
-            self.nbytes -= self._previous.pop(stale).nbytes
-        entry = build()
+    @contextmanager
+    def probing(self, precise: bool) -> Iterator[None]:
+        """For a visit to a nearby point, which leaves what is kept as it is.
+
+        With ``precise``, iterative solvers go on to round-off, so that differences mean something.
+        """
+        builds, self.builds = self.builds, Counter()
+        self.is_probing, self.is_precise = True, precise
+        try:
+            yield
+        finally:
+            self.builds, self.is_probing, self.is_precise = builds, False, False
+
+    def peek(self, kind: Hashable, values: Hashable) -> Any:
+        """The entry if there is one, which does not count as a use."""
+        for store in (self._current, self._previous):
+            if kind in store and values in store[kind]:
+                return store[kind][values]
+        latest = self._overflow.get(kind)
+        return latest[1] if latest and latest[0] == values else None
+
+    def find(self, kind: Hashable, values: Hashable) -> Any:
+        if not self.is_probing and values in self._previous.get(kind, ()):
+            self._current.setdefault(kind, {})[values] = self._previous[kind].pop(values)
+        return self.peek(kind, values)
+
+    def add(self, kind: Hashable, values: Hashable, build: Callable[[Kept | None], Kept]) -> Kept:
+        """``build`` is offered an outdated entry of the kind, whose memory it may use again."""
+        self.builds[kind] += 1
+        spare = self._overflow.pop(kind, (None, None))[1]
+        if spare is None and not self.is_probing and (outdated := self._previous.get(kind)):
+            spare = outdated.pop(next(iter(outdated)))
+            self.nbytes -= spare.nbytes
+        entry = build(spare)
+        if spare is not None and spare is not entry:
+            spare.destroy()
         # Refusing the newcomer beats evicting the oldest, which the next sweep would want first.
-        if self.nbytes + entry.nbytes <= self.limit:
-            self._current[key] = entry
+        if self.nbytes + entry.nbytes <= self.limit and not self.is_probing:
+            self._current.setdefault(kind, {})[values] = entry
             self.nbytes += entry.nbytes
         else:
             self._overflow[kind] = (values, entry)

@@ -1,185 +1,163 @@
-"""The numerical work behind a ``CachedSolver``, shared by all of its blocks."""
+"""The numerical work behind a solve, shared by all the steps with the same equation."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
-from ufl.algorithms import expand_derivatives
+from pyadjoint import no_annotations, stop_annotating
 
-from ..fields.arrays import Array, digest, is_real, view
+from ..fields.arrays import Array, Layout, fill, is_real, to_array
+from . import settings
 from .boundary import Boundary
-from .equation import SOLUTION, Equation
-from .matrices import Matrix, Parameters
+from .chord import Chord
+from .equation import SOLUTION, Equation, Problem
+from .form_engine import FormEngine
+from .linearisation import Linearisation
 from .operator_cache import OperatorCache
-from .solvers import Factorisation, GeneralSolver, LinearSolver, direct_parameters
-from .step_matrices import StepMatrices, Term
+from .sites import Geometry, Site
+from .solvers import checked_norm
 
-# The fingerprints that one solve has worked out so far, for each group of slots.
-Fingerprints = dict[tuple[int, ...], Hashable]
+# A Newton's method with a tolerance up to this one is meant to find the root, by any path.
+TIGHT, AMPLE_ITERATIONS = 1e-8, 20
 
 
-class SolveEngine:
-    """Solves an equation and its linearisations, with whatever operators it can reuse.
+class SolveEngine(FormEngine):
+    """Solves an equation and its linearisations.
 
     Attributes
     ----------
-    varying
-        The slots whose values change from step to step. An operator that depends on one of them
-        is cheaper to apply matrix-free than to assemble.
+    takes_one_step
+        Whether the parameters ask for one step of Newton's method.
+    needs_guess
+        Whether the earlier value of the solution can change the result, if only by a tolerance.
+    accuracy
+        The relative tolerance to which it solves.
     """
 
     def __init__(
-        self,
-        problem: fd.NonlinearVariationalProblem,
-        parameters: Parameters,
-        keywords: Mapping[str, Any],
-        memory_limit: float,
+        self, problem: Problem, geometries: Sequence[Geometry], cache: OperatorCache
     ) -> None:
         self.equation = equation = Equation(problem)
-        self.boundary = Boundary(equation.space, problem.bcs)
-        self.mesh = equation.residual.ufl_domains()[0]
-        self.cache = OperatorCache(memory_limit)
-        self.step_matrices = StepMatrices(equation, self.cache)
-        self.varying = {SOLUTION}
-        if any(is_real(part) for part in equation.space):
-            self.varying |= set(range(len(equation.slots)))
-        self._parameters, self._keywords = parameters, keywords
-        special = ("nullspace", "transpose_nullspace")
-        plain = equation.preconditioner_form is None and not any(keywords[k] for k in special)
-        self._direct = direct_parameters(parameters, equation.jacobian) if plain else None
-        self._jacobian_slots = equation.slots_in(equation.jacobian, equation.preconditioner_form)
-        self._general_values: Hashable = None
-        self._mesh_fingerprint = (-1, b"")
-        self._skips_newton = self._one_linear_solve_is_exact()
-        self.needs_guess = not (self._skips_newton and self._direct)
+        self._parameters = parameters = problem.parameters
+        space = equation.space
+        assembled = settings.is_factorisation(parameters, space) or settings.may_be_exact(
+            parameters, space
+        )
+        matrix_free = any(is_real(part) for part in space) or (
+            parameters.get("mat_type") == "matfree" and not assembled
+        )
+        super().__init__(equation, geometries, cache, changing=(SOLUTION,), matrix_free=matrix_free)
+        self.boundary = Boundary(space, problem.bcs)
+        self.linear = Linearisation(problem, equation, self.boundary, self.fingerprints, cache)
+        self._chord = Chord(self.linear, Layout([space]))
+        self._load = fd.Cofunction(space.dual())
 
-    def _one_linear_solve_is_exact(self) -> bool:
-        equation, parameters = self.equation, self._parameters
-        if not equation.is_affine or any("monitor" in key and "snes" in key for key in parameters):
+        number = lambda key, default: settings.number(parameters, key, default)
+        method = parameters.get("snes_type", "newtonls")
+        self.takes_one_step = method == "ksponly"
+        self.is_linear = equation.is_affine and (problem.is_linear or equation.has_exact_matrix)
+        newton_rtol = max(number("snes_rtol", 1e-8), number("snes_stol", 1e-8))
+        # Otherwise the user's own iteration decides where it ends, or is to be watched.
+        self._may_replace_newton = (
+            method in ("newtonls", "newtontr")
+            and self.linear.is_factorised
+            and newton_rtol <= TIGHT
+            and number("snes_max_it", 50) >= AMPLE_ITERATIONS
+            and "snes_convergence_test" not in parameters
+        )
+        self._is_watched = settings.speaks({k: v for k, v in parameters.items() if "snes" in k})
+        self._steered = equation.preconditioner_form is not None
+        self._absolute_tolerance = number("snes_atol", 0.0)
+        exact = self.linear.is_factorised and not self._steered
+        self.needs_guess = not (
+            self.is_linear
+            and exact
+            and not self.linear.is_singular
+            and (self.takes_one_step or self._may_replace_newton)
+            and not self._is_watched
+        )
+        krylov_rtol = 0.0 if exact else number("ksp_rtol", 1e-5)
+        self.accuracy = krylov_rtol if self.takes_one_step else newton_rtol
+
+    @cached_property
+    def newton(self) -> fd.NonlinearVariationalSolver:
+        """Firedrake's own solver, on the slots."""
+        equation = self.equation
+        with stop_annotating():
+            problem = fd.NonlinearVariationalProblem(
+                equation.form + self._load,
+                equation.solution,
+                bcs=self.boundary.private,
+                J=equation.newton_matrix,
+                Jp=equation.preconditioner_form,
+                form_compiler_parameters=equation.compiler_parameters,
+            )
+            parameters, keywords = dict(self._parameters), dict(self.linear.keywords)
+            keywords["appctx"] = dict(equation.appctx)
+            return fd.NonlinearVariationalSolver(problem, solver_parameters=parameters, **keywords)
+
+    @no_annotations
+    def solve(self, start: Site, load: Array | None, earlier: Site | None) -> Array:
+        """The solution, from a first guess that holds the Dirichlet data.
+
+        ``earlier`` is where this step was last solved, whose factors may still be of use.
+        """
+        guess, *others = start.values
+
+        def residual_at(point: Array) -> Array:
+            self.equation.slots.load([point, *others])
+            is_zero = point is guess and not (self.needs_guess or self.boundary.spaces)
+            residual = self.equation.at_zero() if is_zero else self.equation.evaluate()
+            return residual if load is None else residual + load
+
+        solution = None
+        if not self.needs_guess:
+            return guess - self.linear.solve(start, residual_at(guess))
+        if self._is_watched:
+            pass
+        elif self.takes_one_step:
+            solution = self._one_step(start, residual_at(guess))
+        elif self._may_replace_newton and not self._stops_early(residual_at, guess):
+            if self.is_linear:
+                solution = guess - self.linear.solve(start, residual_at(guess))
+            else:
+                solution = self._chord.solve(residual_at, guess, self.linear.kept_factors(earlier))
+        if solution is not None:
+            return solution
+        solution = self._by_firedrake(start, load)
+        if self.cache.is_precise and not self.takes_one_step:
+            for _ in range(2):
+                site = Site([solution, *others])
+                solution = solution - self.linear.solve(site, residual_at(solution))
+        return solution
+
+    def _stops_early(self, residual_at: Callable[[Array], Array], guess: Array) -> bool:
+        """Whether the user's absolute tolerance ends Newton's method well short of the root."""
+        if not self._absolute_tolerance:
             return False
-        exact_matrix = (
-            equation.declared_linear
-            or expand_derivatives(equation.newton_matrix).signature()
-            == equation.jacobian.signature()
-        )
-        method = parameters.get("snes_type", "ksponly" if equation.declared_linear else "newtonls")
-        return exact_matrix and (method == "ksponly" or method == "newtonls" and bool(self._direct))
+        size = checked_norm(self.boundary.cleared(residual_at(guess)), self.equation.comm)
+        return self._absolute_tolerance > TIGHT * size
 
-    def _fingerprint(self, slots: tuple[int, ...], known: Fingerprints, load: Any) -> Hashable:
-        if slots not in known:
-            load()
-            coordinates = self.mesh.coordinates
-            if self._mesh_fingerprint[0] != (version := coordinates.dat.dat_version):
-                self._mesh_fingerprint = (version, digest([view(coordinates)]))
-            local = self._mesh_fingerprint[1] + digest(
-                [view(self.equation.slots[slot]) for slot in slots]
-            )
-            comm = self.equation.space.comm
-            known[slots] = local if comm.size == 1 else tuple(comm.allgather(local))
-        return known[slots]
-
-    def _get(self, kind: Hashable, values: Hashable, load: Any, build: Callable[[], Any]) -> Any:
-        def load_and_build() -> Any:
-            load()
-            # In parallel PETSc frees the operators that were dropped only when it is asked to.
-            PETSc.garbage_cleanup(self.equation.space.comm)
-            return build()
-
-        return self.cache.get(kind, values, load_and_build)
-
-    def linear_solver(self, known: Fingerprints, load: Callable[[], None]) -> LinearSolver:
-        """A solver for ∂F/∂u. ``load`` puts the point of linearisation into the slots."""
-        equation = self.equation
-        values = self._fingerprint(self._jacobian_slots, known, load)
-        if (direct := self._direct) is not None:
-            return self._get(
-                "factors",
-                values,
-                load,
-                lambda: Factorisation(
-                    equation.jacobian,
-                    direct,
-                    self.boundary.homogeneous,
-                    self._keywords["options_prefix"],
-                    equation.compiler_parameters,
-                ),
-            )
-        load()
-        if values != self._general_values:
-            self._general_values = values
-            self._general.refresh()
-        return self._general
-
-    def matrix(self, slot: int, known: Fingerprints, load: Callable[[], None]) -> Matrix | None:
-        """∂F/∂(slot) as a matrix, if all steps can share it."""
-        coupling = self.equation.coupling(slot)
-        if coupling is None or not self.varying.isdisjoint(coupling[1]) or self._matrix_free:
+    def _one_step(self, start: Site, residual: Array) -> Array | None:
+        """None if the step is inexact by design, so that only Firedrake's solver repeats it."""
+        guess, one_application = start.values[SOLUTION], settings.is_one_application
+        if not self.is_linear or (self._steered and one_application(self._parameters)):
             return None
-        form, slots = coupling
-        values = self._fingerprint(slots, known, load)
-        parameters = self.equation.compiler_parameters
-        return self._get(slot, values, load, lambda: Matrix(form, parameters))
+        if factors := self.linear.factors(start):
+            return guess - self.linear.solve_with(factors, residual)
+        if one_application(self._parameters):
+            return None
+        if self.cache.is_precise:
+            return guess - self.linear.solve(start, residual)
+        return guess - self.linear.general(start).solve_once(self.boundary.cleared(residual))
 
-    def sum(
-        self, step: int, terms: Sequence[Term], by_kernel: Callable[[], Array | None]
-    ) -> Array | None:
-        """Derivatives that differ from step to step, times vectors."""
-        return by_kernel() if self._matrix_free else self.step_matrices.sum(step, terms, by_kernel)
-
-    @cached_property
-    def _matrix_free(self) -> bool:
-        has_real = any(is_real(part) for part in self.equation.space)
-        return has_real or self._parameters.get("mat_type") == "matfree" or not self.cache.limit
-
-    @cached_property
-    def _general(self) -> GeneralSolver:
+    def _by_firedrake(self, start: Site, load: Array | None) -> Array:
         equation = self.equation
-        return GeneralSolver(
-            equation.jacobian,
-            self._parameters,
-            self.boundary.homogeneous,
-            equation.preconditioner_form,
-            equation.compiler_parameters,
-            self._keywords,
-        )
-
-    @cached_property
-    def _newton(self) -> fd.NonlinearVariationalSolver:
-        equation = self.equation
-        residual = equation.residual
-        for slot, weight in equation.loads.items():
-            residual = residual + weight * equation.slots[slot]
-        problem = fd.NonlinearVariationalProblem(
-            residual,
-            equation.solution,
-            bcs=self.boundary.private,
-            J=equation.newton_matrix,
-            Jp=equation.preconditioner_form,
-            form_compiler_parameters=equation.compiler_parameters,
-        )
-        linear = equation.declared_linear
-        solver = fd.LinearVariationalSolver if linear else fd.NonlinearVariationalSolver
-        return solver(problem, solver_parameters=dict(self._parameters), **self._keywords)
-
-    def solve(
-        self,
-        values: Mapping[int, Array],
-        boundary_data: Sequence[tuple[Array, fd.Function | None]],
-        known: Fingerprints,
-    ) -> Array:
-        """The solution for these values of the slots. That of u is the first guess."""
-        equation = self.equation
-        guess = values[SOLUTION].copy() if self.needs_guess else np.zeros(equation.size)
-        for index, (data, field) in enumerate(boundary_data):
-            self.boundary.extend(index, data, field, into=guess)
-        equation.load({**values, SOLUTION: guess})
-        if not self._skips_newton:
-            self.boundary.load_private(guess)
-            self._newton.solve()
-            return view(equation.solution).copy()
-        residual = equation.evaluate(at_zero=not (self.needs_guess or boundary_data))
-        residual[self.boundary.fixed] = 0.0
-        return guess - self.linear_solver(known, lambda: None).solve(residual)
+        equation.slots.load(start.values)
+        equation.slots.forget(SOLUTION)
+        fill(self._load, np.zeros(equation.size) if load is None else load)
+        self.boundary.load_private(start.values[SOLUTION])
+        self.newton.solve()
+        checked_norm(solution := to_array(equation.solution), equation.comm)
+        return solution

@@ -1,19 +1,29 @@
-"""Linear solvers that act on flat arrays."""
+"""Linear solvers that act on flat arrays, and never return a NaN or a non-solution."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from functools import cached_property, lru_cache
 
 import firedrake as fd
+import numpy as np
 import petsctools
 import ufl
-from firedrake.petsc import DEFAULT_KSP_PARAMETERS, PETSc
-from firedrake.solving_utils import set_defaults
+from firedrake.petsc import PETSc
 from firedrake.ufl_expr import adjoint
-from pyadjoint import stop_annotating
+from mpi4py import MPI
+from pyadjoint import no_annotations, stop_annotating
 
-from ..fields.arrays import Array, Space, degree_of, fill, global_sum, is_curved, is_real, to_array
-from ..fields.cells import mesh_of
+from ..exceptions import NumericalError
+from ..fields.arrays import (
+    Array,
+    Layout,
+    Space,
+    degree_of,
+    fill,
+    global_sum,
+    is_curved,
+    is_real,
+    to_array,
+)
 from .matrices import (
     BYTES_PER_NONZERO,
     Matrix,
@@ -23,127 +33,163 @@ from .matrices import (
     in_blocks,
     on_arrays,
 )
+from .settings import (
+    factor_parameters,
+    fast_direct_parameters,
+    is_factorisation,
+    is_petscs_own_lu,
+    iterative_parameters,
+    with_defaults,
+)
 
-# MUMPS back-substitutes several times slower than PETSc. So unless many ranks would share a large
-# system, or its factors would fill the memory, every rank solves all of it.
-LARGEST_REPEATED, LARGEST_REPEATED_BY_FEW, FEW_RANKS = 30_000, 1_000_000, 8
 TYPICAL_FILL = 8
-ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 # No rule is exact on curved cells. Mass is conserved to round-off if all use the same one.
 CURVED_QUADRATURE = 5
+# Relative errors: of a factorisation that needs no watching, and of a solution that is none.
+SOUND, USELESS = 1e-7, 1e-3
+REFINED, MOST_REFINEMENTS = 1e-11, 6
 
 
-def fast_direct_parameters(space: Space, *, symmetric: bool) -> dict[str, Any]:
-    """The quickest back-substitutions for a matrix that needs no pivoting."""
-    kind = "cholesky" if symmetric else "lu"
-    native = {
-        "pc_type": kind,
-        "pc_factor_mat_solver_type": "petsc",
-        "pc_factor_mat_ordering_type": ORDERING,
-    }
-    if space.comm.size == 1:
-        return {"ksp_type": "preonly", **native}
-    few = space.comm.size <= FEW_RANKS and mesh_of(space).topological_dimension < 3
-    if space.dim() <= (LARGEST_REPEATED_BY_FEW if few else LARGEST_REPEATED):
-        repeated = {f"redundant_{key}": value for key, value in native.items()}
-        return {"ksp_type": "preonly", "pc_type": "redundant", **repeated}
-    return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
+class SolveFailure(fd.ConvergenceError, NumericalError):
+    """A solve failed. Callers of Firedrake's solvers expect the first type, and ours the second."""
 
 
-def linear_parameters(parameters: Parameters | None) -> dict[str, Any]:
-    """What concerns linear solves among a solver's parameters."""
-    flat = petsctools.flatten_parameters(dict(parameters or {}))
-    return {key: value for key, value in flat.items() if not key.startswith(("snes", "npc"))}
+def checked_norm(values: Array, comm: MPI.Comm) -> float:
+    if not np.isfinite(square := global_sum(comm, values @ values)):
+        raise SolveFailure("There is a NaN or an infinity in a linear system or in its solution.")
+    return float(square) ** 0.5
 
 
-def direct_parameters(parameters: Parameters | None, form: ufl.Form) -> dict[str, Any] | None:
-    """The parameters with Firedrake's defaults, if they ask for a plain factorisation."""
-    arguments = form.arguments()
-    if any(is_real(part) for part in arguments[0].function_space()):
-        return None
-    full = set_defaults(
-        linear_parameters(parameters), arguments, ksp_defaults=dict(DEFAULT_KSP_PARAMETERS)
-    )
-    direct = (
-        full.get("ksp_type") in ("preonly", "none")
-        and full.get("redundant_pc_type", full.get("pc_type")) in ("lu", "cholesky")
-        and full.get("mat_type", "aij") == "aij"
-        and "pmat_type" not in full
-    )
-    return {key: value for key, value in full.items() if key != "mat_type"} if direct else None
+def has_full_diagonal(matrix: PETSc.Mat) -> bool:
+    """Without one, whether LU meets a zero pivot depends on the order."""
+    diagonal = matrix.getDiagonal()
+    gaps = not diagonal.array_r.all()
+    diagonal.destroy()
+    return not global_sum(matrix.comm.tompi4py(), float(gaps))
 
 
-def _is_petscs_own_lu(parameters: Parameters) -> bool:
-    inner = "redundant_" if parameters.get("pc_type") == "redundant" else ""
-    chosen = [parameters.get(inner + key) for key in ("pc_type", "pc_factor_mat_solver_type")]
-    return chosen == ["lu", "petsc"]
-
-
-def _has_full_diagonal(matrix: PETSc.Mat) -> bool:
-    """Without one, whether LU meets a zero pivot depends on the order, which blocks change."""
-    return not global_sum(matrix.comm.tompi4py(), float(not matrix.getDiagonal().array_r.all()))
+@lru_cache(maxsize=8)
+def _probe(size: int) -> Array:
+    return np.random.default_rng(0).uniform(0.5, 1.5, size)
 
 
 class Factorisation:
-    """The factors of a bilinear form, at the values that its coefficients have now."""
+    """The factors of a bilinear form, at the values that its coefficients have now.
+
+    It owns ``assembled``, if that is given. ``error`` is that of a solve whose answer is known.
+    """
 
     def __init__(
         self,
         form: ufl.Form,
         parameters: Parameters,
-        bcs: Sequence[Any] = (),
-        options_prefix: str | None = None,
-        compiler_parameters: Parameters | None = None,
+        bcs: Sequence[fd.DirichletBC] = (),
+        assembled: PETSc.Mat | None = None,
     ) -> None:
-        matrix = assemble_matrix(form, bcs, compiler_parameters)
-        if _is_petscs_own_lu(parameters) and _has_full_diagonal(matrix):
-            matrix = in_blocks(matrix, block_size(form))
-        self._solution, self._rhs = matrix.createVecs()
-        self._ksp = PETSc.KSP().create(comm=matrix.comm)
-        self._ksp.setOperators(matrix)
-        options = petsctools.OptionsManager(dict(parameters), options_prefix)
-        options.set_from_options(self._ksp)
-        with options.inserted_options():
+        matrix = assemble_matrix(form, bcs) if assembled is None else assembled
+        self.parameters, self._comm = parameters, form.arguments()[0].function_space().comm
+        size = block_size(form) if is_petscs_own_lu(parameters) else 1
+        self.can_refill = size == 1 or not has_full_diagonal(matrix)
+        self._matrix = matrix if self.can_refill else in_blocks(matrix, size)
+        self._solution, self._rhs = self._matrix.createVecs()
+        self._ksp = PETSc.KSP().create(comm=self._matrix.comm)
+        self._ksp.setOperators(self._matrix)
+        # PETSc's own test for a zero pivot is absolute, and so depends on the units.
+        pivots = dict.fromkeys(("pc_factor_zeropivot", "redundant_pc_factor_zeropivot"), 0.0)
+        inner = parameters.get("pc_type") == "redundant"
+        own = {key: value for key, value in pivots.items() if key.startswith("redundant") == inner}
+        self._options = petsctools.OptionsManager(own | dict(parameters), None)
+        self._options.set_from_options(self._ksp)
+        self._factorise()
+        self.nbytes = BYTES_PER_NONZERO * global_sum(self._comm, self._entries())
+
+    def _entries(self) -> float:
+        local, kind = PETSc.Mat.InfoType.LOCAL, self._ksp.pc.getType()
+        entries = self._matrix.getInfo(local)["nz_used"]
+        if kind == "redundant":  # It does not show its factors.
+            return entries * (1 + TYPICAL_FILL * self._comm.size)
+        if kind == "python":
+            return entries + self._ksp.pc.getPythonContext().entries
+        if kind in ("lu", "cholesky") and np.isfinite(self.error):
+            return entries + self._ksp.pc.getFactorMatrix().getInfo(local)["nz_used"]
+        return 2 * entries
+
+    def _factorise(self) -> None:
+        known = _probe(self._rhs.local_size)
+        with self._options.inserted_options():
             self._ksp.setUp()
-        local, comm = PETSc.Mat.InfoType.LOCAL, form.arguments()[0].function_space().comm
-        entries = matrix.getInfo(local)["nz_used"]
-        if self._ksp.pc.getType() == "redundant":  # It does not show its factors.
-            entries *= 1 + TYPICAL_FILL * comm.size
-        else:
-            entries += self._ksp.pc.getFactorMatrix().getInfo(local)["nz_used"]
-        self.nbytes = BYTES_PER_NONZERO * global_sum(comm, entries)
+            found = self._substitute(self._multiply(known, False), False)
+        squares = global_sum(self._comm, np.array([np.sum((found - known) ** 2), known @ known]))
+        failed = self._ksp.getConvergedReason() < 0 or not np.isfinite(squares[0])
+        self.error = np.inf if failed else float(np.sqrt(squares[0] / squares[1]))
+
+    def refill(self, assembled: PETSc.Mat) -> None:
+        """Take another matrix of the form. The order and the pattern of the factors stay."""
+        assembled.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._factorise()
+
+    def _multiply(self, values: Array, transpose: bool) -> Array:
+        multiply = self._matrix.multTranspose if transpose else self._matrix.mult
+        return on_arrays(multiply, self._solution, self._rhs, values)
+
+    def _substitute(self, rhs: Array, transpose: bool) -> Array:
+        solve = self._ksp.solveTranspose if transpose else self._ksp.solve
+        return on_arrays(solve, self._rhs, self._solution, rhs)
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        solve = self._ksp.solveTranspose if transpose else self._ksp.solve
-        solution = on_arrays(solve, self._rhs, self._solution, rhs)
-        if self._ksp.getConvergedReason() < 0:
-            raise fd.ConvergenceError("The factorisation failed: the matrix is singular or NaN.")
-        return solution
+        if self.error == np.inf:
+            raise SolveFailure("The factorisation failed: the matrix is singular or NaN.")
+        solution = self._substitute(rhs, transpose)
+        size = checked_norm(solution, self._comm)
+        if self.error <= SOUND:
+            return solution
+        # A singular system may yet have solutions, and units alone can make a residual look large.
+        residual = rhs - self._multiply(solution, transpose)
+        if checked_norm(residual, self._comm) <= USELESS * checked_norm(rhs, self._comm):
+            return solution
+        correction = self._substitute(residual, transpose)
+        if checked_norm(correction, self._comm) > USELESS * size:
+            raise SolveFailure(
+                "The linear system has no solution: its matrix is singular. Is a boundary "
+                "condition or a null space missing?"
+            )
+        return solution + correction
+
+    def destroy(self) -> None:
+        """Free it now, on all ranks together."""
+        for owned in (self._ksp, self._matrix, self._solution, self._rhs):
+            owned.destroy()
 
 
 class GeneralSolver:
-    """Any solver that Firedrake can configure, set up again only after ``refresh``."""
+    """Any solver that Firedrake can configure, set up again only after ``refresh``.
+
+    With ``refines``, it repeats on the true residual until that is round-off.
+    """
 
     def __init__(
         self,
         form: ufl.Form,
-        parameters: Parameters | None,
-        bcs: Sequence[Any] = (),
+        parameters: Parameters,
+        bcs: Sequence[fd.DirichletBC] = (),
         preconditioner_form: ufl.Form | None = None,
         compiler_parameters: Parameters | None = None,
-        keywords: Mapping[str, Any] | None = None,
+        keywords: Mapping[str, object] | None = None,
     ) -> None:
+        self.refines = False
         self._forms = (form, preconditioner_form)
         self._bcs = bcs
         self._compiler_parameters = compiler_parameters
-        self._keywords = dict(keywords or {}, solver_parameters=linear_parameters(parameters))
+        self._keywords = dict(keywords or {}, solver_parameters=dict(parameters))
         space = form.arguments()[0].function_space()
+        self._layout = Layout([space])
         self._solution, self._rhs = fd.Function(space), fd.Cofunction(space.dual())
         self._solvers: dict[bool, fd.LinearVariationalSolver] = {}
 
     def _build(self, transpose: bool) -> fd.LinearVariationalSolver:
         form, preconditioner = self._forms
         keywords = dict(self._keywords)
+        keywords["appctx"] = dict(keywords.get("appctx") or {})  # type: ignore[call-overload]
         if transpose:
             form, preconditioner = adjoint(form), preconditioner and adjoint(preconditioner)
             nullspace = keywords.get("nullspace")
@@ -164,24 +210,49 @@ class GeneralSolver:
         for solver in self._solvers.values():
             solver.invalidate_jacobian()
 
+    @no_annotations
+    def solve_once(self, rhs: Array, transpose: bool = False) -> Array:
+        """Just as the parameters say, absolute tolerances included."""
+        if transpose not in self._solvers:
+            self._solvers[transpose] = self._build(transpose)
+        fill(self._rhs, rhs)
+        self._solution.dat.zero()
+        self._solvers[transpose].solve()
+        checked_norm(solution := to_array(self._solution), self._layout.comm)
+        return solution
+
+    def _product(self, transpose: bool) -> Array:
+        """The matrix times the latest solution."""
+        with self._solution.dat.vec_ro as solution, self._rhs.dat.vec_wo as product:
+            self._solvers[transpose].snes.ksp.getOperators()[0].mult(solution, product)
+        return to_array(self._rhs)
+
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        with stop_annotating():
-            if transpose not in self._solvers:
-                self._solvers[transpose] = self._build(transpose)
-            fill(self._rhs, rhs)
-            self._solution.dat.zero()
-            self._solvers[transpose].solve()
-        return to_array(self._solution)
+        comm, solution = self._layout.comm, np.zeros_like(rhs)
+        size = first = checked_norm(rhs, comm)
+        for _ in range(MOST_REFINEMENTS if first else 0):
+            # At size 1 an absolute tolerance acts as a relative one.
+            solution += size * self.solve_once(rhs / size, transpose)
+            if not self.refines:
+                break
+            rhs = rhs - size * self._product(transpose)
+            before, size = size, checked_norm(rhs, comm)
+            if not REFINED * first < size < before / 2:
+                break
+        return solution
 
 
 LinearSolver = Factorisation | GeneralSolver
 
 
 def positive_definite_solver(form: ufl.Form, parameters: Parameters | None = None) -> LinearSolver:
+    space = form.arguments()[0].function_space()
     if parameters is None:
-        parameters = fast_direct_parameters(form.arguments()[0].function_space(), symmetric=True)
-    direct = direct_parameters(parameters, form)
-    return Factorisation(form, direct) if direct else GeneralSolver(form, parameters)
+        parameters = fast_direct_parameters(space, symmetric=True)
+    full = with_defaults(parameters, space, linear=True)
+    if is_factorisation(full, space):
+        return Factorisation(form, factor_parameters(full))
+    return GeneralSolver(form, iterative_parameters(full))
 
 
 class Mass:

@@ -1,4 +1,4 @@
-"""Each solve's own derivatives as matrices, for a point at which the tape is swept many times.
+"""Each step's own derivatives as matrices, for a point at which the tape is swept many times.
 
 A product with a matrix is several times quicker than a form's kernel, but assembling it takes as
 long as about 16 of those. So that waits until the kernels have cost as much, as they do in the
@@ -11,10 +11,8 @@ from functools import reduce
 from operator import iadd
 from typing import NamedTuple
 
-from firedrake.petsc import PETSc
-
 from ..fields.arrays import Array, global_sum
-from .equation import Equation
+from .forms import SlottedForm
 from .matrices import Matrix, MatrixSeries
 from .operator_cache import SHARE_OF_STEP_MATRICES, OperatorCache
 
@@ -41,33 +39,40 @@ class Term(NamedTuple):
 class StepMatrices:
     """Every decision rests on counts or on collective numbers, so all ranks make the same."""
 
-    def __init__(self, equation: Equation, cache: OperatorCache) -> None:
-        self._equation, self._cache = equation, cache
+    def __init__(self, form: SlottedForm, cache: OperatorCache) -> None:
+        self._form, self._cache = form, cache
         self._series: dict[Slots, MatrixSeries] = {}
         self._sizes: dict[Slots, float] = {}
         self._refused: set[Slots] = set()
-        self.clear()
-
-    def clear(self) -> None:
-        """The point has moved."""
         self._matrices: dict[tuple[int, Slots], Matrix] = {}
         self._uses: Counter[tuple[int, Slots]] = Counter()
         self._multipliers: dict[int, Array] = {}
-        self._work = self.nbytes = 0.0
+        self._work = 0.0
+
+    def clear(self) -> None:
+        """The point has moved."""
+        for step, slots in list(self._matrices):
+            self._drop(step, slots)
+        self._uses.clear()
+        self._multipliers.clear()
+        self._work = 0.0
 
     def _drop(self, step: int, slots: Slots) -> None:
         del self._uses[step, slots]
         if matrix := self._matrices.pop((step, slots), None):
-            self.nbytes -= matrix.nbytes
+            self._cache.step_bytes -= matrix.nbytes
+            matrix.destroy()
 
     def _square(self, values: Array) -> float:
-        return global_sum(self._equation.space.comm, values @ values)
+        return global_sum(self._form.comm, values @ values)
 
     def _agree(self, values: Array, reference: Array) -> bool:
         return self._square(values - reference) <= ROUND_OFF**2 * self._square(reference)
 
     def expect_multiplier(self, step: int, multiplier: Array) -> None:
         """Second derivatives are those of p·F, so another adjoint sweep can outdate them."""
+        if self._cache.is_probing:
+            return
         earlier = self._multipliers.get(step, multiplier)
         self._multipliers[step] = multiplier
         if earlier is not multiplier and not self._agree(multiplier, earlier):
@@ -82,13 +87,15 @@ class StepMatrices:
     def sum(
         self, step: int, terms: Sequence[Term], by_kernel: Callable[[], Array | None]
     ) -> Array | None:
-        """The sum of one solve's terms. ``by_kernel`` gives it too, and loads the solve's point."""
+        """The sum of one step's terms. ``by_kernel`` gives it too, and loads the step's point."""
         missing = [t.slots for t in terms if not (t.shared or (step, t.slots) in self._matrices)]
         if not missing:
             return self._products(step, terms)
         result = by_kernel()
+        if self._cache.is_probing:
+            return result
         self._uses.update((step, slots) for slots in missing)
-        self._work += self._equation.dimension
+        self._work += self._form.dimension
         if result is None or not self._is_due(step, missing) or not self._square(result):
             return result
         if all(self._assemble(step, slots) for slots in missing):
@@ -102,7 +109,7 @@ class StepMatrices:
 
     def _has_room_for(self, nbytes: float) -> bool:
         limit = self._cache.limit
-        return self.nbytes + nbytes <= min(
+        return self._cache.step_bytes + nbytes <= min(
             SHARE_OF_STEP_MATRICES * limit, limit - self._cache.nbytes
         )
 
@@ -115,17 +122,16 @@ class StepMatrices:
         )
 
     def _assemble(self, step: int, slots: Slots) -> bool:
-        equation = self._equation
         if slots not in self._series:
-            if (form := equation.bilinear_form(slots)) is None:
+            if (form := self._form.bilinear_form(slots)) is None:
                 self._refused.add(slots)
                 return False
-            self._series[slots] = MatrixSeries(form, equation.compiler_parameters)
-        # In parallel PETSc frees the matrices that were dropped only when it is asked to.
-        PETSc.garbage_cleanup(equation.space.comm)
+            self._series[slots] = MatrixSeries(form, self._form.compiler_parameters)
         matrix = self._series[slots].next()
         self._sizes[slots] = matrix.nbytes
         if fits := self._has_room_for(matrix.nbytes):
             self._matrices[step, slots] = matrix
-            self.nbytes += matrix.nbytes
+            self._cache.step_bytes += matrix.nbytes
+        else:
+            matrix.destroy()
         return fits

@@ -78,7 +78,7 @@ def _background_ratio(
 ) -> tuple[float, float]:
     """Desroziers' ratio and its degrees of freedom, from a randomised trace of R⁻¹ G B Gᵀ."""
     problem, rng = analysis.problem, np.random.default_rng(0)
-    recording = problem._recorded(analysis._point)
+    recording = analysis._recording
     weigh = problem._noise.solve
     duals = [
         recording.observe_transposed(analysis._point, weigh(problem._noise.sample(rng)))

@@ -15,7 +15,7 @@ from functools import partial
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import Block, no_annotations
+from pyadjoint import no_annotations
 
 from ..assimilation.analysis import Analysis
 from ..assimilation.fourdvar import FourDVar
@@ -30,8 +30,9 @@ from ..fields.arrays import Array, Layout
 from ..fields.cells import cell_volumes, mesh_of, sum_over_cells
 from ..models.model import matching_steps
 from ..operators.transfer import Transfer
-from ..tape.residuals import imposed_hessian, jacobian_action
-from ..tape.solves import is_solve, solves_by_step
+from ..tape.residuals import imposed_hessian
+from ..tape.solve_step import SolveStep
+from ..tape.step import Step
 
 ACCURACY, MOST_ROUNDS = 0.03, 15
 ROUGHLY = Stop(rtol=0.01, max_iterations=50)
@@ -66,9 +67,9 @@ class Lifting:
 
 @dataclass(frozen=True)
 class _Place:
-    """A block of the richer tape that has a counterpart on the coarse one."""
+    """A step of the richer tape that has a counterpart on the coarse one."""
 
-    block: Block
+    block: Step
     step: int
     coarse: Factors
     fine: Factors
@@ -164,7 +165,7 @@ def weighted_residuals(
     problem, coarse = analysis.problem, impact._weights
     lifting = Lifting(problem, richer)
     control, point = lifting.control, lifting.point(analysis._point)
-    cost = richer._recorded(point).cost
+    cost = richer._record(point).cost
     linear = linearise(on_finer_steps(qoi, problem, richer), cost, point)
     gradient = cost.gradient(point)
 
@@ -188,11 +189,15 @@ def weighted_residuals(
 
     same_steps = len(fine.states) == len(coarse.states)
 
+    marks = cost.marks
+
     def places() -> Iterator[_Place]:
         for k, at in enumerate(matching_steps(problem.model.times, richer.model.times)):
-            yield _Place(cost.trajectory._marks[at], k, coarse.states[k], fine.states[at])
-        for k, blocks in enumerate(solves_by_step(cost) if same_steps else []):
-            if len(blocks) == len(coarse.solves[k]):
+            yield _Place(marks[at], k, coarse.states[k], fine.states[at])
+        for k, blocks in enumerate(cost.solves_by_step() if same_steps else []):
+            if len(blocks) == len(coarse.solves[k]) and all(
+                isinstance(b, SolveStep) for b in blocks
+            ):
                 yield from map(_Place, blocks, [k] * len(blocks), coarse.solves[k], fine.solves[k])
 
     transfers = {
@@ -208,7 +213,7 @@ def weighted_residuals(
         shift,
         {place.block: gap(place, "value") for place in places()},
         # A state's adjoint is a dual, which only the same mesh can compare.
-        {p.block: gap(p, "adjoint") for p in places() if is_solve(p.block) or not same_steps},
+        {p.block: gap(p, "adjoint") for p in places() if p.block.is_solve or not same_steps},
     )
 
     found = Contributions(lifting)
@@ -218,14 +223,14 @@ def weighted_residuals(
             found.add_weighted(place.step, transfer, residuals.adjoint[block], weights.tangent)
         if (jump := residuals.forward.get(block)) is None:
             continue
-        if not is_solve(block):
+        if not isinstance(block, SolveStep):
             found.add(max(place.step - 1, 0), weights.layout, weights.second_adjoint * jump)
             continue
         found.add_weighted(
-            place.step, transfer, jacobian_action(block, jump), weights.second_adjoint
+            place.step, transfer, block.jacobian_action(jump), weights.second_adjoint
         )
         # Where Dirichlet data fixes the solution, the weight is what the multiplier leaves over.
-        flux = weights.incoming - jacobian_action(block, weights.second_adjoint, transpose=True)
+        flux = weights.incoming - block.jacobian_action(weights.second_adjoint, transpose=True)
         found.add(place.step, weights.layout, np.where(weights.second_adjoint == 0, flux * jump, 0))
     prior = richer._prior.solve
     found.add_weighted(0, control, gradient + residuals.control - prior(shift), influence)

@@ -37,7 +37,7 @@ def _responses(
 ) -> tuple[list[list[float]], list[list[float]]]:
     """The weighted predictions, and the QoI, at those of the points where they exist."""
     predictions, values = [], []
-    recording = problem._recorded()
+    recording = problem._record()
     for point in points:
         try:
             predictions += (weights @ recording.prediction(point)).tolist()
@@ -97,7 +97,7 @@ def fingerprint(ideal: FourDVar, qoi: QoI, mean: Errors, drawn: Errors) -> dict[
 def fingerprint_of_format_1(ideal: FourDVar, first: FourDVar, qoi: QoI) -> dict[str, Setting]:
     """``first`` is the problem of member 0."""
     point, other = ideal._background, first._background
-    cost, perturbed = ideal._recorded(point).cost, first._recorded(other).cost
+    cost, perturbed = ideal._record(point).cost, first._record(other).cost
     gradient = cost.gradient(point)
     return {
         "number of controls": ideal._layout.dimension,

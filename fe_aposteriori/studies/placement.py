@@ -96,7 +96,9 @@ def place_sensors(
     )
     gradient = linearise(qoi, analysis._cost, point).gradient
     # Starting from ∇E puts all of the QoI's prior variance inside the subspace.
-    space = observed_subspace(both, point, rank, tolerance, analysis._progress, first=gradient)
+    space = observed_subspace(
+        both, both._record(point), point, rank, tolerance, analysis._progress, first=gradient
+    )
     present, possible = np.split(space.observed, [len(problem._table)], axis=1)
     information = present @ np.array([problem._noise.solve(row) for row in present]).T
     lower = np.linalg.cholesky(np.eye(len(present)) + information)

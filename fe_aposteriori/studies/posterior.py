@@ -8,6 +8,7 @@ import numpy as np
 
 from ..assimilation.analysis import Analysis, require_analysis
 from ..assimilation.fourdvar import FourDVar
+from ..assimilation.recording import Recording
 from ..assimilation.sensors import Sensors
 from ..estimator.covariance import Seed
 from ..estimator.covariance_kinds import Operator
@@ -119,6 +120,7 @@ class Posterior(Preconditioning):
 
 def observed_subspace(
     problem: FourDVar,
+    recording: Recording,
     point: Array,
     rank: int,
     tolerance: float,
@@ -128,7 +130,7 @@ def observed_subspace(
     """The directions that a problem's data inform. ``first`` is a dual to start from."""
     if rank < 1 or not tolerance > 0:
         raise InputError("The rank and the tolerance must be positive.")
-    recording, noise, rng = problem._recorded(point), problem._noise, np.random.default_rng(0)
+    noise, rng = problem._noise, np.random.default_rng(0)
     pull_back = lambda seen: recording.observe_transposed(point, noise.solve(seen))
     with progress_of("Posterior", problem._layout.comm, progress) as report:
         space = informed_subspace(
@@ -165,9 +167,11 @@ def posterior(analysis: Analysis, *, rank: int = 2000, tolerance: float = 0.01) 
     It takes directions until their eigenvalues fall below ``tolerance``, which then bounds the
     relative error of any variance, or until there are ``rank`` of them.
     """
-    require_analysis(analysis)
+    require_analysis(analysis, runs_model=False)
     problem = analysis.problem
-    space = observed_subspace(problem, analysis._point, rank, tolerance, analysis._progress)
+    space = observed_subspace(
+        problem, analysis._recording, analysis._point, rank, tolerance, analysis._progress
+    )
     values, turn = diagonalised(space.observed, problem._noise.solve)
     directions, duals = (problem._layout.combine(turn, v) for v in (space.directions, space.duals))
     turned = Subspace(directions, duals, turn @ space.observed, space.left_out)

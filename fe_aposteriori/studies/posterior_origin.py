@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..assimilation.analysis import Analysis
-from ..assimilation.fourdvar import FourDVar
 from ..exceptions import InputError, NumericalError
 from ..fields.arrays import Array, parts_agree
 
@@ -28,13 +27,13 @@ class Origin:
         # S⁻¹ times a draw from N(0, S) stirs all directions alike, in any units.
         innovations = self._errors[0] + rng.standard_normal(len(observed)) @ observed
         self._weights = self._weigh(self._split(innovations)[0])
-        self._signal = self._signal_of(problem, analysis._point)
+        self._signal = self._signal_of(analysis, analysis._point)
         self._dual = layout.combine(np.ones(1), rng.standard_normal((1, layout.size)))
         self._spread = problem._prior.action(self._dual)
 
-    def _signal_of(self, problem: FourDVar, point: Array) -> Array:
+    def _signal_of(self, analysis: Analysis, point: Array) -> Array:
         """G B Gᵀ times the weights."""
-        recording = problem._recorded(point)
+        problem, recording = analysis.problem, analysis._recording
         dual = recording.observe_transposed(point, self._weights)
         return recording.observe(point, problem._prior.action(dual))
 
@@ -48,8 +47,8 @@ class Origin:
         residuals, inside = self._split(values)
         return float(np.sqrt(residuals @ self._weigh(residuals) + inside @ inside))
 
-    def _change(self, problem: FourDVar, point: Array) -> float:
-        gap = self._norm(self._signal_of(problem, point) - self._signal)
+    def _change(self, analysis: Analysis, point: Array) -> float:
+        gap = self._norm(self._signal_of(analysis, point) - self._signal)
         return gap and gap / max(self._norm(self._signal), gap)
 
     def _difference(self, analysis: Analysis) -> str | None:
@@ -64,12 +63,12 @@ class Origin:
             return "another noise (the observations' std or covariance)"
         if not parts_agree(ours._layout, self._spread, theirs._prior.action(self._dual), SAME):
             return "another prior covariance"
-        if (change := self._change(theirs, analysis._point)) <= SAME:
+        if (change := self._change(analysis, analysis._point)) <= SAME:
             return None
         if not same(["variable", "x", "y", "z", "latitude", "longitude"]):
             return "its sensors at other positions, or measuring other variables"
         try:
-            same_model = self._change(theirs, self._analysis._point) <= SAME
+            same_model = self._change(analysis, self._analysis._point) <= SAME
         except NumericalError:
             same_model = False
         if not same_model:

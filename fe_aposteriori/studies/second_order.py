@@ -54,11 +54,12 @@ class SecondOrderEstimate:
 def _near_ideal(analysis: Analysis, errors: Errors, rtol: float) -> Analysis:
     """The ideal problem one Newton step from the computed optimum: O(ε²) from its own."""
     ideal = analysis.problem.perturbed(errors, scale=-1.0)
-    cost = ideal._recorded(analysis._point).cost
+    recording = ideal._record(analysis._point)
+    cost = recording.cost
     step = analysis._solver.solve(-cost.gradient(analysis._point), Stop(rtol)).values
     point = analysis._point + step
     minimum = Minimum(point, [(cost.value(point), np.nan)], analysis._inverse_hessian, None)
-    return Analysis(ideal, minimum, rtol, analysis._progress)
+    return Analysis(ideal, recording, minimum, rtol, analysis._progress, analysis._verify)
 
 
 def second_order_estimate(

@@ -6,7 +6,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from ..assimilation.analysis import Analysis
+from ..assimilation.analysis import Analysis, require_analysis
 from ..assimilation.budget import Budget
 from ..assimilation.errors import Errors
 from ..assimilation.fourdvar import FourDVar
@@ -52,6 +52,7 @@ def converged(analysis: Analysis, which: str) -> Analysis:
 def solved(problem: FourDVar | Analysis, **options: Any) -> Analysis:
     if not isinstance(problem, Analysis):
         problem = problem.solve(**options)
+    require_analysis(problem)
     return converged(problem, "the ideal problem")
 
 
@@ -89,6 +90,7 @@ def validate(  # type: ignore[misc]
     """
     options: dict[str, Any] = {"rtol": rtol, "max_iterations": max_iterations, "progress": progress}
     before = solved(ideal, **options)
+    options["verify"] = before._verify
     after = before.problem.perturbed(errors, scale).solve(
         before.control, preconditioner=preconditioner or before, **options
     )

@@ -1,30 +1,41 @@
-"""Tape blocks that work on flat arrays, and so skip Firedrake's symbolic machinery."""
+"""Our steps as blocks of an ordinary tape, where pyadjoint's own sweeps can use them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, Protocol
+from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
-from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
 from pyadjoint import (
     AdjFloat,
     Block,
+    OverloadedType,
     Tape,
     annotate_tape,
     continue_annotation,
     get_working_tape,
+    no_annotations,
     pause_annotation,
     set_working_tape,
     stop_annotating,
 )
 from pyadjoint.block_variable import BlockVariable
 
-from ..fields.arrays import Array, fill, function, global_sum, view
+from ..exceptions import TapeError
+from ..fields.arrays import Array, fill, global_sum, to_array
+from ..operators.library import Library
+from ..operators.slots import Terminal
+from .array_steps import Combination, Copy, LeastSquares, Linear, Misfit
+from .builder import Builder
+from .conversion import Kept, as_array, as_object, checkpoint_of, space_of
+from .program import Program, Sweeps
+from .step import Variable
 
-# One entry for each input of a block. None stands for zero, or for "not asked for".
-Pieces = list[Array | None]
-Check = Callable[[Array], None]
+OVERWRITTEN = (
+    "The field {name!r} depends on a control, and was then changed without the tape's knowledge: "
+    "through .dat, a condition's apply, or with annotation off. So its derivative is lost. Change "
+    "it with assign or interpolate."
+)
 
 
 @contextmanager
@@ -40,240 +51,219 @@ def recording() -> Iterator[Tape]:
                 pause_annotation()
 
 
-def value_of(variable: BlockVariable) -> Array:
-    """A variable's values at the point where the tape was last evaluated."""
-    while isinstance(variable.checkpoint, DelegatedFunctionCheckpoint):
-        variable = variable.checkpoint.other
-    checkpoint = variable.checkpoint
-    return view(checkpoint if hasattr(checkpoint, "dat") else variable.saved_output)
+@dataclass(eq=False)
+class Reading:
+    """An object that a block has read, and the variable that holds what it read.
 
-
-def optional_view(derivative: Any) -> Array | None:
-    """A tangent or adjoint value. Stock blocks write a zero field as None or as the number 0."""
-    return view(derivative) if hasattr(derivative, "dat") else None
-
-
-class ArrayBlock(Block):
-    """A block with one output, whose derivatives are written as functions of arrays.
-
-    With ``reuses_fields``, the fields that it hands to the tape are allocated once and overwritten
-    by each sweep. That is safe only after `interpolation.repair` of the other blocks.
+    Attributes
+    ----------
+    source
+        The tape's own variable. A ``Constant`` has one only if it was assigned on the tape.
+    bypassed
+        What the tape held for it, if the object had been changed since.
     """
 
-    reuses_fields = False
+    item: OverloadedType
+    variable: Variable
+    is_guess: bool = False
+    source: BlockVariable | None = None
+    bypassed: Variable | None = None
 
-    def __init__(self, inputs: Sequence[Any], tag: str | None = None) -> None:
+
+class ProgramBlock(Block):
+    """A program with one result. Its values follow the tape's, whoever has changed those."""
+
+    def __init__(
+        self,
+        program: Program,
+        readings: Sequence[Reading],
+        result: Variable,
+        tag: str | None = None,
+    ) -> None:
         super().__init__(ad_block_tag=tag)
-        for item in inputs:
+        self.program, self.readings, self.result = program, readings, result
+        self.recorded: Array | None = None
+        self.kept_inputs: dict[BlockVariable, Kept] = {}
+        self._traces: dict[tuple[bool, ...], Sweeps] = {}
+        self._adjoint_of: tuple[Sweeps, Variable] | None = None
+
+    def __str__(self) -> str:
+        return f"fe_aposteriori: {self.program.steps[-1].kind}"
+
+    @property
+    def _taped(self) -> Iterator[tuple[Reading, BlockVariable]]:
+        return ((each, each.source) for each in self.readings if each.source is not None)
+
+    def depend_on_readings(self) -> None:
+        for reading in self.readings:
+            item = reading.item
+            if isinstance(item, fd.Constant) and item.block_variable.creation_timestep < 0:
+                continue
             self.add_dependency(item)
-        self._buffers: dict[tuple[str, int], Any] = {}
+            reading.source = self.get_dependencies()[-1]
+            if not reading.variable.holds(kept := checkpoint_of(reading.source)):
+                reading.bypassed = Variable(reading.variable.space, kept.copy())
 
-    def record(self, output: Any) -> None:
-        get_working_tape().add_block(self)
-        variable = output.create_block_variable()
-        variable.save_output()
-        self.add_output(variable)
+    def _sweeps(self, markings: bool) -> Sweeps:
+        wanted = tuple(source.is_control_dependent or not markings for _, source in self._taped)
+        if wanted not in self._traces:
+            sources = [each.variable for (each, _), asked in zip(self._taped, wanted) if asked]
+            self._traces[wanted] = Sweeps(self.program, sources, [self.result])
+        return self._traces[wanted]
 
-    def forward(self) -> Any:
-        raise NotImplementedError
+    def _follow_tape(self, sweeps: Sweeps) -> None:
+        self.program.require_still_meshes()
+        for reading, source in self._taped:
+            values = checkpoint_of(source)
+            is_computed = source.creation_timestep >= 0
+            kept = None if source.is_control else reading.bypassed
+            if kept and (is_computed or kept.holds(values)):
+                continue
+            reading.bypassed = None
+            if not reading.variable.holds(values):
+                reading.variable.value = values.copy()
+        if sweeps.forward():
+            self._adjoint_of = None
 
-    def tangent(self, tangents: Pieces) -> Any:
-        raise NotImplementedError
+    def reset(self) -> None:
+        self.program.start_pass()
 
-    def adjoint(self, adjoint: Any, wanted: list[bool]) -> Pieces:
-        raise NotImplementedError
-
-    def second_adjoint(self, second_adjoint: Any, wanted: list[bool]) -> Pieces:
-        """As written here it holds for linear blocks."""
-        return self.adjoint(second_adjoint, wanted)
-
-    def input_tangents(self) -> Pieces:
-        return [optional_view(variable.tlm_value) for variable in self._dependencies]
-
+    @no_annotations
     def recompute(self, markings: bool = False) -> None:
-        output = self._outputs[0]
-        if output.is_control:
-            return
-        with stop_annotating():
-            result = self.forward()
-        if isinstance(result, float):
-            output.checkpoint = AdjFloat(result)
-        elif isinstance(output.checkpoint, fd.Function):
-            fill(output.checkpoint, result)
-        else:
-            output.checkpoint = function(output.output.function_space(), result)
+        if not (output := self.get_outputs()[0]).is_control:
+            self._follow_tape(next(iter(self._traces.values()), None) or self._sweeps(markings))
+            output.checkpoint = as_object(self.result.value, output.output)
 
+    @no_annotations
     def evaluate_tlm(self, markings: bool = False) -> None:
-        tangents = self.input_tangents()
-        if all(tangent is None for tangent in tangents):
-            return
-        with stop_annotating():
-            result = self.tangent(tangents)
-        if isinstance(result, float):
-            self._outputs[0].add_tlm_output(result)
-        else:
-            self._add(self._outputs[0], "tlm_value", 0, result)
+        sweeps, output = self._sweeps(markings), self.get_outputs()[0]
+        seeds = {
+            each.variable: as_array(source.tlm_value, each.variable.space).copy()
+            for each, source in self._taped
+            if source.tlm_value is not None and each.variable in sweeps.active
+        }
+        if seeds:
+            self._follow_tape(sweeps)
+        sweeps.tangent(seeds)
+        if seeds:
+            output.add_tlm_output(
+                as_object(self.result.or_zero(self.result.tangent), output.output)
+            )
 
+    def _adjoint(self, sweeps: Sweeps, incoming: object) -> None:
+        self._follow_tape(sweeps)
+        seed = as_array(incoming, self.result.space).copy()
+        if not (
+            self._adjoint_of and self._adjoint_of[0] is sweeps and self._adjoint_of[1].holds(seed)
+        ):
+            self._adjoint_of = None
+            sweeps.adjoint({self.result: seed})
+            self._adjoint_of = (sweeps, Variable(self.result.space, seed))
+
+    def _hand_back(self, sweeps: Sweeps, ours: str, theirs: str) -> None:
+        for reading, source in self._taped:
+            values = getattr(reading.variable, ours)
+            if values is None or reading.variable not in sweeps.active:
+                continue
+            if hasattr(earlier := getattr(source, theirs), "dat"):
+                fill(earlier, values, add=True)
+                continue
+            values = values if earlier is None else values + as_array(earlier, None)
+            setattr(source, theirs, as_object(values, source.output, dual=True))
+
+    @no_annotations
     def evaluate_adj(self, markings: bool = False) -> None:
-        self._pull_back("adj_value", self.adjoint, markings)
-
-    def evaluate_hessian(self, markings: bool = False) -> None:
-        self._pull_back("hessian_value", self.second_adjoint, markings)
-
-    def _pull_back(self, slot: str, derivative: Any, markings: bool) -> None:
-        incoming = getattr(self._outputs[0], slot)
-        wanted = [each.is_control_dependent or not markings for each in self._dependencies]
-        if incoming is None or not any(wanted):
+        sweeps, incoming = self._sweeps(markings), self.get_outputs()[0].adj_value
+        if incoming is None or self.result not in sweeps.active:
             return
-        if isinstance(self._outputs[0].output, float):
-            incoming = float(incoming)
-        elif (incoming := optional_view(incoming)) is None:
-            incoming = np.zeros_like(value_of(self._outputs[0]))
+        for each, source in self._taped:
+            lost = each.bypassed and source.is_control_dependent and not source.is_control
+            if lost and not each.is_guess:
+                raise TapeError(OVERWRITTEN.format(name=str(each.item)))
+        self._adjoint(sweeps, incoming)
+        self._hand_back(sweeps, "adjoint", "adj_value")
+
+    def first_order_seed(self) -> object:
+        return self.get_outputs()[0].adj_value
+
+    @no_annotations
+    def evaluate_hessian(self, markings: bool = False) -> None:
+        sweeps, incoming = self._sweeps(markings), self.get_outputs()[0].hessian_value
+        if incoming is None or self.result not in sweeps.active:
+            return
+        if (first := self.first_order_seed()) is None:
+            raise TapeError("A Hessian action needs a call of derivative() before it.")
+        self._adjoint(sweeps, first)
+        second = as_array(incoming, self.result.space).copy()
+        is_zero = self.result.space is None and not second.any()
+        sweeps.second_adjoint({} if is_zero else {self.result: second})
+        self._hand_back(sweeps, "second", "hessian_value")
+
+
+class Recorder(Builder):
+    """Builds steps on what fields hold now, runs them, and records them if annotation is on."""
+
+    def __init__(self, library: Library | None = None) -> None:
+        super().__init__(library or Library())
+        self._readings: dict[int, Reading] = {}
+
+    def guess(self, terminal: Terminal) -> Variable:
+        if id(terminal) not in self._readings:
+            variable = Variable(space_of(terminal), to_array(terminal))
+            self._readings[id(terminal)] = Reading(terminal, variable, is_guess=True)
+        return self._readings[id(terminal)].variable
+
+    def lookup(self, terminal: Terminal) -> Variable:
+        variable = self.guess(terminal)
+        self._readings[id(terminal)].is_guess = False
+        return variable
+
+    def finish(
+        self, result: Variable, into: fd.Function | None = None, tag: str | None = None
+    ) -> tuple[OverloadedType, ProgramBlock]:
+        """The result, in a new object unless it goes ``into`` one, and its block."""
         with stop_annotating():
-            pieces = derivative(incoming, wanted)
-        for index, (variable, piece) in enumerate(zip(self._dependencies, pieces)):
-            if piece is not None and wanted[index]:
-                self._add(variable, slot, index, piece)
-
-    def _add(self, variable: BlockVariable, slot: str, index: int, values: Array) -> None:
-        if hasattr(current := getattr(variable, slot), "dat"):
-            fill(current, values, add=True)
-            return
-        if not self.reuses_fields or (slot, index) not in self._buffers:
-            space = variable.output.function_space()
-            self._buffers[slot, index] = fd.Function(space if slot == "tlm_value" else space.dual())
-        setattr(variable, slot, fill(self._buffers[slot, index], values))
-
-
-class CombinationBlock(ArrayBlock):
-    """A weighted sum of fields in one space, with a check of its values in each replay."""
-
-    def __init__(self, weights: Sequence[float], fields: Sequence[Any], check: Check) -> None:
-        super().__init__(fields)
-        self.weights, self.check = weights, check
-
-    def forward(self) -> Array:
-        values = self.tangent([value_of(variable) for variable in self._dependencies])
-        self.check(values)
-        return values
-
-    def tangent(self, tangents: Pieces) -> Any:
-        terms = [w * t for w, t in zip(self.weights, tangents) if t is not None]
-        return sum(terms[1:], start=terms[0])
-
-    def adjoint(self, adjoint: Array, wanted: list[bool]) -> Pieces:
-        return [weight * adjoint for weight in self.weights]
-
-
-class IdentityBlock(ArrayBlock):
-    """Gives a field one block variable on which all later work depends.
-
-    With ``shares_fields`` it hands derivatives on without a copy. That is safe if no other block
-    reads its input, and so adds to them.
-    """
-
-    shares_fields = False
-
-    def _hand_on(self, slot: str, source: BlockVariable, target: BlockVariable) -> bool:
-        if shared := self.shares_fields and getattr(target, slot) is None:
-            setattr(target, slot, getattr(source, slot))
-        return shared
-
-    def evaluate_tlm(self, markings: bool = False) -> None:
-        if not self._hand_on("tlm_value", self._dependencies[0], self._outputs[0]):
-            super().evaluate_tlm(markings)
-
-    def evaluate_hessian(self, markings: bool = False) -> None:
-        if not self._hand_on("hessian_value", self._outputs[0], self._dependencies[0]):
-            super().evaluate_hessian(markings)
-
-    def forward(self) -> Array:
-        return value_of(self._dependencies[0])
-
-    def tangent(self, tangents: Pieces) -> Any:
-        return tangents[0]
-
-    def adjoint(self, adjoint: Array, wanted: list[bool]) -> Pieces:
-        return [adjoint]
-
-
-class FunctionalBlock(ArrayBlock):
-    """The inner product of a field with fixed weights, of which each rank has its own."""
-
-    def __init__(self, weights: Array, field: fd.Function) -> None:
-        super().__init__([field])
-        self.weights, self.comm = weights, field.comm
-
-    def forward(self) -> float:
-        return self.tangent([value_of(self._dependencies[0])])
-
-    def tangent(self, tangents: Pieces) -> float:
-        return float(global_sum(self.comm, np.dot(self.weights, np.asarray(tangents[0]))))
-
-    def adjoint(self, adjoint: float, wanted: list[bool]) -> Pieces:
-        return [adjoint * self.weights]
+            for step in self.program.steps:
+                step.run()
+        block = ProgramBlock(self.program, list(self._readings.values()), result, tag)
+        if annotate_tape():
+            block.depend_on_readings()
+        if result.space is None:
+            output = AdjFloat(result.value[0])
+        else:
+            output = fill(fd.Function(result.space) if into is None else into, result.value)
+        if annotate_tape():
+            get_working_tape().add_block(block)
+            block.add_output(variable := output.create_block_variable())
+            variable.save_output()
+        return output, block
 
 
 def weighted_sum(weights: Array, field: fd.Function) -> float:
-    value = AdjFloat(global_sum(field.comm, weights @ view(field)))
-    if annotate_tape():
-        FunctionalBlock(weights, field).record(value)
-    return value
+    """The inner product of a field with fixed weights, of which each rank has its own."""
+    recorder, comm = Recorder(), field.comm
+    apply = lambda values: np.array([global_sum(comm, weights @ values)])
+    step = Linear("assemble", None, (recorder.lookup(field), apply, lambda dual: dual * weights))
+    return recorder.finish(recorder.add(step))[0]
 
 
 def combine(
-    weights: Sequence[float], fields: Sequence[fd.Function], check: Check = lambda values: None
+    weights: Sequence[float],
+    fields: Sequence[fd.Function],
+    check: Callable[[Array], None] | None = None,
 ) -> fd.Function:
     """A new field Σ weight × field: what ``assign`` does, at a fraction of its cost on a tape."""
-    values = np.asarray(sum(weight * view(field) for weight, field in zip(weights, fields)))
-    with stop_annotating():
-        check(values)
-    result = function(fields[0].function_space(), values)
-    if annotate_tape():
-        CombinationBlock(weights, fields, check).record(result)
-    return result
+    recorder = Recorder()
+    terms = [(weight, recorder.lookup(field)) for weight, field in zip(weights, fields)]
+    result = terms[0][1]
+    if list(weights) != [1.0]:
+        result = recorder.add(Combination(terms, result.space))
+    if check or not recorder.program.steps:
+        result = recorder.add(Copy(result, check))
+    return recorder.finish(result)[0]
 
 
-class Misfit(Protocol):
-    """The parts of a cost ½ (A x − y)ᵀ W (A x − y), where x is a list of fields."""
-
-    @property
-    def target(self) -> Array: ...
-
-    def apply(self, fields: Pieces) -> Array: ...
-
-    def transpose(self, weighted: Array) -> Pieces: ...
-
-    def weigh(self, residual: Array) -> Array: ...
-
-    def dot(self, left: Array, right: Array) -> float: ...
-
-
-class MisfitBlock(ArrayBlock):
-    """A weighted least-squares term of a cost."""
-
-    def __init__(self, misfit: Misfit, fields: Sequence[fd.Function]) -> None:
-        super().__init__(fields)
-        self.misfit = misfit
-        self.value = AdjFloat(self.forward())
-        self.record(self.value)
-
-    def forward(self) -> float:
-        self.prediction = self.misfit.apply([value_of(each) for each in self._dependencies])
-        residual = self.prediction - self.misfit.target
-        self.weighted = self.misfit.weigh(residual)
-        return 0.5 * float(self.misfit.dot(residual, self.weighted))
-
-    def tangent(self, tangents: Pieces) -> float:
-        self.prediction_tangent = self.misfit.apply(tangents)
-        return float(self.misfit.dot(self.prediction_tangent, self.weighted))
-
-    def adjoint(self, adjoint: float, wanted: list[bool]) -> Pieces:
-        return self.misfit.transpose(adjoint * self.weighted)
-
-    def second_adjoint(self, second_adjoint: float, wanted: list[bool]) -> Pieces:
-        weighted = second_adjoint * self.weighted
-        if self._outputs[0].tlm_value is not None:
-            adjoint = float(self._outputs[0].adj_value)
-            weighted += adjoint * self.misfit.weigh(self.prediction_tangent)
-        return self.misfit.transpose(weighted)
+def least_squares(misfit: Misfit, fields: Sequence[fd.Function]) -> AdjFloat:
+    recorder = Recorder()
+    step = LeastSquares(misfit, [recorder.lookup(field) for field in fields])
+    return recorder.finish(recorder.add(step))[0]

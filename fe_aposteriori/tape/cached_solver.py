@@ -1,32 +1,64 @@
-"""A variational solver whose derivatives cost little more than their linear algebra."""
+"""A variational solver that records compiled steps."""
 
-import weakref
 from collections.abc import Sequence
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import firedrake as fd
-import numpy as np
-import petsctools
+import ufl
+from firedrake.matrix import MatrixBase
+from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, get_working_tape, stop_annotating
 
 from ..exceptions import InputError
-from ..fields.arrays import Array, fill, function, to_array
-from ..operators.equation import SOLUTION
+from ..operators.equation import Problem
+from ..operators.library import Library
 from ..operators.matrices import Parameters
-from ..operators.operator_cache import SHARE_OF_MEMORY, available_memory
-from ..operators.solve_engine import SolveEngine
-from .solve_block import SolveBlock
+from ..operators.settings import with_defaults
+from .blocks import Recorder
+from .builder import Solve, Unsupported, prepare, split_residual
+
+
+def _prepared(
+    library: Library,
+    given: fd.NonlinearVariationalProblem,
+    parameters: Parameters,
+    keywords: dict[str, object],
+) -> Solve:
+    if given.restrict:
+        raise Unsupported("restrict=True")
+    if isinstance(given.J, MatrixBase | fd.slate.TensorBase):
+        raise Unsupported("an assembled matrix or a Slate expression")
+    residual, loads = split_residual(given.F)
+    problem = Problem(
+        residual,
+        given.u,
+        given.bcs,
+        given.J if isinstance(given.J, ufl.Form) else None,
+        given.Jp,
+        given.is_linear and isinstance(given.J, ufl.Form),
+        parameters,
+        given.form_compiler_parameters,
+        keywords,
+    )
+    if problem.is_linear and problem.reads_old_solution():
+        raise InputError(
+            "The solution of this linear problem also appears in its forms, so the tape cannot "
+            "tell the old value from the new. Keep the old value in a Function of its own."
+        )
+    return prepare(library, problem, loads, reads_old=False)
+
+
+def _refusal(reason: Unsupported) -> InputError:
+    return InputError(f"CachedSolver cannot take a problem with {reason}. Use Firedrake's solver.")
 
 
 class CachedSolver:
     """A drop-in for ``NonlinearVariationalSolver`` and ``LinearVariationalSolver``.
 
-    It gives the same values and derivatives. Its tape block derives and compiles each form once,
-    and reuses matrices and factorisations for as long as the values that they were assembled from
-    stay the same. Unlike the stock solver it also replays the values that ``Constant``s and
-    Dirichlet data had at each solve.
+    It records the step that `accelerate` would compile from a stock solver, so it is quick outside
+    a tape and while recording too. It reads what fields, ``Constant``s and Dirichlet data hold at
+    each solve, however they were written, and replays those values.
 
     Parameters
     ----------
@@ -57,78 +89,70 @@ class CachedSolver:
                 "CachedSolver takes a NonlinearVariationalProblem or a LinearVariationalProblem, "
                 f"not a {type(problem).__name__}."
             )
-        if memory_limit is None:
-            memory_limit = problem.u.comm.bcast(SHARE_OF_MEMORY * available_memory())
-        elif not (isinstance(memory_limit, Real) and float(memory_limit) >= 0):
+        if memory_limit is not None and not (
+            isinstance(memory_limit, Real) and float(memory_limit) >= 0
+        ):
             raise InputError(
                 f"memory_limit is a number of bytes, such as 2e9, not {memory_limit!r}."
             )
         keywords = {
-            "options_prefix": options_prefix,
             "nullspace": nullspace,
             "transpose_nullspace": transpose_nullspace,
             "near_nullspace": near_nullspace,
             "appctx": appctx,
         }
-        parameters = petsctools.flatten_parameters(dict(solver_parameters or {}))
-        with stop_annotating():
-            self._engine = SolveEngine(problem, parameters, keywords, memory_limit)
-        self._tag = ad_block_tag
-        self._last_recorded: weakref.ref[SolveBlock] | None = None
+        self._library, self._tag, self._tape = Library(memory_limit), ad_block_tag, 0
+        parameters = with_defaults(
+            solver_parameters,
+            problem.u.function_space(),
+            linear=problem.is_linear,
+            prefix=options_prefix,
+        )
+        try:
+            with stop_annotating():
+                self._solve = _prepared(self._library, problem, parameters, keywords)
+        except Unsupported as reason:
+            raise _refusal(reason) from None
 
     @property
     def cached_bytes(self) -> float:
         """The size of the matrices and factors that are kept now, over all ranks."""
-        return self._engine.cache.nbytes + self._engine.step_matrices.nbytes
+        cache = self._solve.engine.cache
+        return cache.nbytes + cache.step_bytes
 
-    def solve(self, *, annotate: bool = True) -> fd.Function:
+    @property
+    def snes(self) -> PETSc.SNES:
+        """PETSc's solver, which counts no iterations where kept factors have done the work."""
+        return self._solve.engine.newton.snes
+
+    def solve(self, bounds: None = None, *, annotate: bool = True) -> fd.Function:
         """Solve the problem, and return its solution ``Function``."""
-        fields = self._engine.equation.fields
+        if bounds is not None:
+            raise _refusal(Unsupported("bounds"))
         if annotate:
-            return self._solve(fields, fields[SOLUTION])
+            return self._record({}, self._solve.problem.solution)
         with stop_annotating():
-            return self._solve(fields, fields[SOLUTION])
+            return self._record({}, self._solve.problem.solution)
 
-    @cached_property
-    def _slot_of(self) -> dict[int, int]:
-        return {id(field): slot for slot, field in enumerate(self._engine.equation.fields)}
-
-    def _solve(self, fields: list[Any], result: fd.Function | None) -> fd.Function:
-        engine = self._engine
-        constants = [to_array(constant) for constant in engine.equation.constants]
-        boundary_data = engine.boundary.current_data()
-        if not annotate_tape():
-            values = dict(enumerate([to_array(field) for field in fields] + constants))
-            data = [
-                (each, None) if isinstance(each, np.ndarray) else (to_array(each), each)
-                for each in boundary_data
-            ]
-            return self._store(engine.solve(values, data, {}), result)
-        block = SolveBlock(engine, fields, constants, boundary_data, self._tag)
-        previous = self._last_recorded() if self._last_recorded else None
-        if previous is not None and previous.tape_id == id(get_working_tape()):
-            engine.varying |= block.slots_changed_since(previous)
-        else:
-            engine.cache.start_pass()
-        self._last_recorded = weakref.ref(block)
-        with stop_annotating():
-            result = self._store(block.forward(), result)
-        block.record(result)
-        return result
-
-    def _store(self, values: Array, result: fd.Function | None) -> fd.Function:
-        if result is None:
-            return function(self._engine.equation.space, values)
-        return fill(result, values)
+    def _record(
+        self, replacements: dict[int, fd.Function], into: fd.Function | None
+    ) -> fd.Function:
+        if annotate_tape() and self._tape != id(get_working_tape()):
+            self._tape = id(get_working_tape())
+            self._solve.engine.cache.start_pass()
+        recorder = Recorder(self._library)
+        try:
+            with stop_annotating():
+                self._library.refresh_meshes()
+                solution = recorder.solved(self._solve, replacements)
+        except Unsupported as reason:
+            raise _refusal(reason) from None
+        return recorder.finish(solution, into, self._tag)[0]
 
 
-def solve_with(solver: CachedSolver, replacements: Sequence[tuple[Any, Any]]) -> fd.Function:
-    """Solve with other fields in place of some of the problem's own, into a new ``Function``.
+class Stepper(CachedSolver):
+    """For a time step that needs no ``assign``, which is slow to record."""
 
-    A time step that is written this way needs no ``assign``, which is slow on a tape.
-    """
-    fields = list(solver._engine.equation.fields)
-    for original, replacement in replacements:
-        if (slot := solver._slot_of.get(id(original))) is not None:
-            fields[slot] = replacement
-    return solver._solve(fields, None)
+    def solve_with(self, replacements: Sequence[tuple[fd.Function, fd.Function]]) -> fd.Function:
+        """Solve with other fields in place of some of the problem's own, into a new one."""
+        return self._record({id(own): other for own, other in replacements}, None)

@@ -1,13 +1,12 @@
 """The states of a model, marked on the tape."""
 
-from typing import Any
-
 import firedrake as fd
-from pyadjoint import Tape, annotate_tape, get_working_tape
-from pyadjoint.block_variable import BlockVariable
+from pyadjoint import annotate_tape, get_working_tape
 
 from ..exceptions import InputError, TapeError
-from .blocks import IdentityBlock
+from .array_steps import Mark
+from .blocks import Recorder
+from .conversion import Kept
 
 
 class Trajectory:
@@ -18,15 +17,11 @@ class Trajectory:
     """
 
     def __init__(self) -> None:
-        self._marks: list[IdentityBlock] = []
-        self._tape: Tape | None = None
-        # The tape's inputs as they were recorded, to check a replay against.
-        self._recorded_inputs: dict[BlockVariable, Any] = {}
-        self._blocks_seen = 0
-        self._replay_checked = False
+        self._tape: int | None = None
+        self._count = self._blocks_seen = 0
 
     def __len__(self) -> int:
-        return len(self._marks)
+        return self._count
 
     def __repr__(self) -> str:
         return f"<Trajectory of {len(self)} states>"
@@ -38,14 +33,17 @@ class Trajectory:
         if not annotate_tape():
             return
         tape = get_working_tape()
-        if self._tape is not None and tape is not self._tape:
+        if self._tape not in (None, id(tape)):
             raise TapeError("This Trajectory has states on another tape. Make one for each tape.")
-        self._tape = tape
-        block = IdentityBlock([state])
-        block.record(state)
-        self._marks.append(block)
-        blocks = tape.get_blocks()
-        for index in range(self._blocks_seen, len(blocks)):
-            for variable in blocks[index].get_dependencies():
-                self._recorded_inputs.setdefault(variable, variable.checkpoint)
-        self._blocks_seen = len(blocks)
+        recorder = Recorder()
+        marked = recorder.add(Mark(recorder.lookup(state), self, id(state)))
+        block, blocks = recorder.finish(marked, into=state)[1], tape.get_blocks()
+        # An optimiser overwrites the tape's values, and a replay has to be checked against them.
+        block.recorded = marked.value
+        block.kept_inputs = {
+            variable: Kept(variable)
+            for index in range(self._blocks_seen, len(blocks))
+            for variable in blocks[index].get_dependencies()
+            if isinstance(variable.output, fd.Function)
+        }
+        self._tape, self._count, self._blocks_seen = id(tape), self._count + 1, len(blocks)

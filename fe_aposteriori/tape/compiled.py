@@ -1,0 +1,183 @@
+"""A private, compiled copy of the tape of a ``ReducedFunctional``."""
+
+from collections import Counter
+from collections.abc import Sequence
+from weakref import WeakKeyDictionary, WeakSet
+
+import firedrake as fd
+from pyadjoint import ReducedFunctional, Tape
+from pyadjoint.block_variable import BlockVariable
+
+from ..exceptions import TapeError
+from ..fields.arrays import Array
+from ..operators.library import Library
+from . import stock
+from .array_steps import Mark
+from .conversion import Kept, checkpoint_of
+from .foreign import Foreign
+from .history import name_of, present_values
+from .program import ancestors
+from .reader import Reader
+from .replay import TOLERANCE, Replay
+from .step import Variable
+
+# The variables of users' tapes that depend on a control.
+following_a_control: WeakSet[BlockVariable] = WeakSet()
+
+
+class Compiled:
+    """A program, with the variables that stand for the tape's.
+
+    Attributes
+    ----------
+    flaw
+        Why a replay cannot be trusted, or None.
+    corrections
+        What the program follows and pyadjoint's own replay does not.
+    """
+
+    def __init__(
+        self,
+        tape: Tape,
+        controls: Sequence[BlockVariable],
+        result: BlockVariable,
+        library: Library | None = None,
+        *,
+        is_fresh: bool = False,
+        optimum: Sequence[Array] | None = None,
+        tolerance: float = TOLERANCE,
+    ) -> None:
+        if stock.has_schedule(tape):
+            raise TapeError(
+                "The tape has a checkpoint schedule, which pyadjoint's Hessian actions bypass. "
+                "Record it again without enable_checkpointing."
+            )
+        self.library, blocks = library or Library(), list(tape.get_blocks())
+        self.library.refresh_meshes()
+        self.block_count, self.is_replayed = len(blocks), tape.recompute_count > 0
+        self.reader = reader = Reader(
+            self.library, blocks, controls, is_fresh=is_fresh, is_replayed=self.is_replayed
+        )
+        self.program, self.controls = reader.program, list(reader.controls.values())
+        self.result = reader.of(result)
+        self.marks = [step for step in self.program.steps if isinstance(step, Mark)]
+        self.program.require_still_meshes()
+        self.program.start_pass()
+        replay = Replay(reader, [self.result, *(each.output for each in self.marks)], tolerance)
+        self.flaw = replay.check(optimum)
+        self._corrected = list(replay.corrected)
+        self._kept = {
+            variable: (source, Kept(source))
+            for variable, source in reader.leaves.items()
+            if source is not None and variable.space is not None
+        }
+        readings = Counter(map(id, reader.constants_in_stock_forms.values()))
+        self._live = {
+            variable: (constant, present_values(constant))
+            for variable, constant in reader.constants_in_stock_forms.items()
+            if variable in reader.leaves and readings[id(constant)] == 1
+        }
+
+    @property
+    def changing_constants(self) -> list[fd.Constant]:
+        """Those for which stock blocks replay another value than they read."""
+        needed = ancestors(self.program.steps, [self.result])
+        used = {each for step in needed for each in step.causes}
+        return [
+            constant
+            for variable, constant in self.reader.constants_in_stock_forms.items()
+            if variable in used
+            and (variable.varies or not variable.holds(present_values(constant)))
+        ]
+
+    @property
+    def corrections(self) -> list[str]:
+        constants = [name_of(each) for each in self.changing_constants]
+        return list(dict.fromkeys([*constants, *self.reader.recovered, *self._corrected]))
+
+    def follow_inputs(self) -> None:
+        """Take up what a stock replay would: a changed Constant, or another Control's update."""
+        for variable, (constant, before) in self._live.items():
+            if ((now := present_values(constant)) != before).any():
+                variable.value, self._live[variable] = now, (constant, now)
+        for variable, (source, kept) in self._kept.items():
+            if kept.is_replaced(source):
+                variable.value = checkpoint_of(source).copy()
+                self._kept[variable] = (source, Kept(source))
+
+    @property
+    def followed(self) -> list[Variable]:
+        return [*self._live, *self._kept]
+
+    def variable_of(self, source: BlockVariable) -> Variable | None:
+        return self.reader.variables.get(source)
+
+    def summary(self) -> str:
+        """The kinds of step, with each one's share of the time so far."""
+        needed = ancestors(self.program.steps, [self.result], inert=True)
+        counts, seconds = Counter(step.kind for step in needed), self.program.seconds
+        reasons = {step.kind: step.reason for step in needed if isinstance(step, Foreign)}
+        total = sum(seconds[kind] for kind in counts) or 1.0
+        width = max(map(len, [*counts, "kind"]))
+        lines = [f"{'kind':<{width}}  steps   time"]
+        for kind in sorted(counts, key=lambda kind: -seconds[kind]):
+            note = f"  not compiled: it has {reasons[kind]}" if kind in reasons else ""
+            lines.append(f"{kind:<{width}} {counts[kind]:>6} {seconds[kind] / total:>6.0%}{note}")
+        if corrections := self.corrections:
+            lines.append(f"Unlike pyadjoint's own replay, this follows {'; '.join(corrections)}.")
+        return "\n".join(lines)
+
+
+class Watch:
+    """Notices a change in the fields and Constants that a fresh tape has read and not written."""
+
+    def __init__(self, tape: Compiled) -> None:
+        reader = tape.reader
+        used = {each for step in tape.program.steps for each in step.causes}
+        held: dict[int, tuple[object, set[Variable]]] = {}
+        for versions in (*reader.versions.values(), *reader.snapshots.values()):
+            held.setdefault(id(versions.item), (versions.item, set()))[1].update(versions.held)
+        self._watched = []
+        for item, variables in held.values():
+            if isinstance(item, fd.Function | fd.Cofunction | fd.Constant) and len(variables) == 1:
+                (variable,) = variables
+                if variable in reader.leaves and variable in used:
+                    self._watched.append((item, variable))
+
+    def changed(self) -> str | None:
+        """The name of one that now holds other values."""
+        for item, variable in self._watched:
+            if not variable.holds(present_values(item)):
+                return name_of(item)
+        return None
+
+
+_compiled: WeakKeyDictionary[ReducedFunctional, Compiled] = WeakKeyDictionary()
+
+
+def require_functional(functional: object) -> None:
+    if not isinstance(functional, ReducedFunctional):
+        raise TapeError(
+            f"The cost must be a ReducedFunctional, not a {type(functional).__name__}: "
+            "the estimate needs its tape and its Hessian."
+        )
+
+
+def adopt(functional: ReducedFunctional, copy: Compiled) -> None:
+    """For a tape of ours, whose copy was made as soon as it was recorded."""
+    _compiled[functional] = copy
+
+
+def compiled(functional: ReducedFunctional, optimum: Sequence[Array] | None = None) -> Compiled:
+    """The copy of a functional's tape, which is made again only if the tape has grown."""
+    require_functional(functional)
+    known, tape = _compiled.get(functional), functional.tape
+    if known is None or known.block_count != len(tape.get_blocks()) or known.flaw:
+        controls = [control.block_variable for control in functional.controls]
+        result, library = functional.functional.block_variable, known and known.library
+        _compiled[functional] = known = Compiled(tape, controls, result, library, optimum=optimum)
+        variables = known.reader.variables
+        following_a_control.update(source for source in variables if variables[source].varies)
+    known.is_replayed = tape.recompute_count > 0
+    known.follow_inputs()
+    return known

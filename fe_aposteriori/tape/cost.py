@@ -1,0 +1,198 @@
+"""A reduced cost and its derivatives on flat arrays, and the gradients of users' own functions."""
+
+import copy
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import AdjFloat, ReducedFunctional, stop_annotating
+
+from ..exceptions import InputError, TapeError, TrustWarning
+from ..fields.arrays import Array, Layout, function
+from ..operators.library import Library
+from .array_steps import Mark
+from .blocks import recording
+from .compiled import Compiled, following_a_control, require_functional
+from .program import Copies, Hook, Seeds, Sweeps, ancestors
+from .step import Step, Variable
+from .trajectory import Trajectory
+
+# A function of the user's may use a quadrature rule that the tape drops.
+FUNCTION_TOLERANCE = 1e-2
+
+
+def layout_of(functional: ReducedFunctional) -> Layout:
+    """That of the controls, if the functional is one that the estimator can take."""
+    require_functional(functional)
+    if not isinstance(functional.functional, AdjFloat):
+        raise TapeError("The cost must be a scalar, such as the result of assemble(... * dx).")
+    if functional.derivative_components:
+        raise TapeError("derivative_components is not supported: list only the true controls.")
+    for control in functional.controls:
+        if not isinstance(control.control, fd.Function):
+            raise TapeError(
+                f"A control must be a Function, not a {type(control.control).__name__}. "
+                "For a scalar, use a Function in FunctionSpace(mesh, 'R', 0)."
+            )
+    return Layout.of(functional.controls.delist([each.control for each in functional.controls]))
+
+
+def marked_states(tape: Compiled, trajectory: Trajectory) -> list[Variable]:
+    if not isinstance(trajectory, Trajectory):
+        raise InputError(f"Expected a Trajectory, not a {type(trajectory).__name__}.")
+    if not len(trajectory):
+        raise TapeError(
+            "The trajectory has no states. Call trajectory.mark(u) while annotation is on "
+            "(continue_annotation())."
+        )
+    states = [mark.output for mark in tape.marks if mark.trajectory is trajectory]
+    if len(states) != len(trajectory):
+        raise TapeError(
+            "The states were marked on another tape than the cost's, or that tape has been "
+            "cleared or pruned since."
+        )
+    return states
+
+
+class TapedCost:
+    """A reduced cost j(θ) and its derivatives, each at the point that it is asked for.
+
+    It has a copy of the program to itself, so no answer depends on the calls that came before.
+    """
+
+    def __init__(
+        self,
+        tape: Compiled,
+        layout: Layout,
+        states: Sequence[Variable],
+        scale: float = 1.0,
+        copies: Copies | None = None,
+    ) -> None:
+        """``copies`` is filled with this cost's variable for each of the tape's."""
+        if not tape.result.varies:
+            raise TapeError(
+                "The cost does not depend on the control. Is annotation on, and was the Control "
+                "made before its Function was overwritten?"
+            )
+        self.layout, self.scale = layout, float(scale)
+        self.evaluations = self.hessian_actions = 0
+        self.program, self.controls, self.cost = tape.program, tape.controls, tape.result
+        self.states = list(states)
+        self._take_copy(Copies() if copies is None else copies)
+
+    def _take_copy(self, copies: Copies) -> None:
+        self.program = self.program.copy(copies)
+        self.controls, self.cost = [copies[each] for each in self.controls], copies[self.cost]
+        self.states = [copies[each] for each in self.states]
+        # The states count as sources, since model errors enter through all of them.
+        self.sweeps = Sweeps(self.program, self.controls + self.states, [self.cost, *self.states])
+        self._has_gradient = False
+
+    def twin(self, copies: Copies | None = None) -> Self:
+        """The same cost on variables of its own."""
+        other = copy.copy(self)
+        other._take_copy(Copies() if copies is None else copies)
+        return other
+
+    @property
+    def point(self) -> Array:
+        return np.concatenate([each.value for each in self.controls])
+
+    def value(self, point: Array) -> float:
+        self.program.require_still_meshes()
+        pairs = zip(self.controls, self.layout.split(point))
+        if moved := [(each, values) for each, values in pairs if not each.holds(values)]:
+            self.evaluations += 1
+            self.program.start_pass()
+            for control, values in moved:
+                control.value = values.copy()
+        had_gradient, self._has_gradient = self._has_gradient, False
+        self._has_gradient = not self.sweeps.forward() and had_gradient
+        return float(self.cost.value[0]) * self.scale
+
+    def of_controls(self, slot: str) -> Array:
+        return np.concatenate([each.or_zero(getattr(each, slot)) for each in self.controls])
+
+    def gradient(self, point: Array) -> Array:
+        self.value(point)
+        if not self._has_gradient:
+            self.sweeps.adjoint({self.cost: np.array([self.scale])})
+            self._has_gradient = True
+        return self.of_controls("adjoint")
+
+    def tangent(self, point: Array, direction: Array, after: Hook | None = None) -> None:
+        """Leave on every variable its derivative along a direction."""
+        self.value(point)
+        self.sweeps.tangent(dict(zip(self.controls, self.layout.split(direction.copy()))), after)
+
+    def pull_back(self, point: Array, seeds: Seeds) -> Array:
+        """The gradient with respect to the control of Σ seed · variable."""
+        self.value(point)
+        self._has_gradient = False
+        self.sweeps.adjoint(seeds)
+        return self.of_controls("adjoint")
+
+    def hessian(self, point: Array, direction: Array, seeds: Seeds | None = None) -> Array:
+        """∇²j times a direction, plus the gradient of Σ seed · variable."""
+        self.gradient(point)
+        self.sweeps.tangent(dict(zip(self.controls, self.layout.split(direction.copy()))))
+        self.hessian_actions += 1
+        self.sweeps.second_adjoint(seeds or {})
+        return self.of_controls("second")
+
+    def state_values(self, point: Array) -> list[fd.Function]:
+        self.value(point)
+        return [function(each.space, each.value) for each in self.states]
+
+    @property
+    def marks(self) -> list[Mark]:
+        states = set(self.states)
+        return [s for s in self.program.steps if isinstance(s, Mark) and s.output in states]
+
+    def solves_by_step(self) -> list[list[Step]]:
+        """For each step, the solves between its two marks on which the new state depends."""
+        steps = self.program.steps
+        position = {step: index for index, step in enumerate(steps)}
+        ends = [position[mark] for mark in self.marks]
+        return [
+            [step for step in ancestors(steps[start + 1 : end + 1], [state]) if step.is_solve]
+            for start, end, state in zip(ends, ends[1:], self.states[1:])
+        ]
+
+
+def differentiate(
+    compute: Callable[[], Any],
+    arguments: Sequence[fd.Function],
+    seed: Callable[[Any], Array | float],
+    library: Library | None = None,
+) -> tuple[Any, list[Array | None]]:
+    """Run users' Firedrake code on a scratch tape, and pull a weight back to its arguments.
+
+    ``seed`` checks the result of ``compute`` and gives that weight. The gradient for an argument
+    on which the result does not depend is None.
+    """
+    with recording() as tape:
+        sources = [argument.create_block_variable() for argument in arguments]
+        for source in sources:
+            source.save_output()
+        result = compute()
+        variable = getattr(result, "block_variable", None)
+    with stop_annotating():
+        weight = seed(result)
+    if variable is None:
+        return result, [None] * len(arguments)
+    own = Compiled(tape, sources, variable, library, is_fresh=True, tolerance=FUNCTION_TOLERANCE)
+    if own.flaw:
+        raise TapeError(f"A QoI or an error function cannot be differentiated. {own.flaw}")
+    used = {own.result}.union(*(s.causes for s in ancestors(own.program.steps, [own.result])))
+    if any(own.reader.leaves.get(each) in following_a_control for each in used):
+        warnings.warn(
+            "A QoI or an error function reads a state or control of the recorded script, whose "
+            "derivative is then missed. Use the x and m that the function is given.",
+            TrustWarning,
+            stacklevel=2,
+        )
+    Sweeps(own.program, own.controls, [own.result]).adjoint({own.result: np.atleast_1d(weight)})
+    return result, [each.adjoint for each in own.controls]
