@@ -1,7 +1,7 @@
 """Dirichlet conditions as index maps between flat arrays."""
 
 from collections.abc import Hashable, Sequence
-from functools import cache, partial
+from functools import cache
 
 import firedrake as fd
 import numpy as np
@@ -29,7 +29,8 @@ def data_of(bc: fd.DirichletBC) -> ufl.classes.Expr:
     if (update := getattr(bc, "_function_arg_update", None)) is None:
         return bc._function_arg
     # Where Firedrake cannot interpolate it projects, and only the result is of use.
-    return update.func.__self__.operand if isinstance(update, partial) else bc.function_arg
+    interpolator = getattr(getattr(update, "func", None), "__self__", None)
+    return bc.function_arg if interpolator is None else interpolator.operand
 
 
 def _with_data(bc: fd.DirichletBC, data: fd.Function | float) -> fd.DirichletBC:

@@ -24,7 +24,7 @@ def is_empty(form: object) -> bool:
 
 
 def total(forms: Sequence[ufl.Form | None]) -> ufl.Form | None:
-    present = [form for form in forms if not is_empty(form)]
+    present: list[ufl.Form] = [form for form in forms if not is_empty(form)]
     return sum(present[1:], start=present[0]) if present else None
 
 

@@ -6,6 +6,7 @@ whether the dual argument is older than the coefficients, and so can swap the tw
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -25,7 +26,7 @@ from .operator_cache import OperatorCache
 from .sites import Fingerprints, Geometry, Site
 from .slots import Slots, Terminal, along_constant, is_uniform
 
-Expression = ufl.classes.Expr
+Expression: TypeAlias = ufl.classes.Expr
 
 
 def _has_jumps(expression: Expression, terminals: Sequence[Terminal]) -> bool:

@@ -40,7 +40,7 @@ class SolveEngine(FormEngine):
     ) -> None:
         self.equation = equation = Equation(problem)
         self._parameters = parameters = problem.parameters
-        space = equation.space
+        space = problem.solution.function_space()
         assembled = settings.is_factorisation(parameters, space) or settings.may_be_exact(
             parameters, space
         )

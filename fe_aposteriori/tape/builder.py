@@ -153,13 +153,13 @@ class Builder:
                 if space_key(node.function_space()) != space_key(space):
                     raise Unsupported("an assignment between different meshes")
                 return [(1.0, self._read(node))]
-            count, numbers = int(np.prod(node.dat.dim)), self._read(node)
-            return numbers if count == 1 else [(1.0, self.add(spread(numbers, count, space)))]
+            count, uniform = int(np.prod(node.dat.dim)), self._read(node)
+            return uniform if count == 1 else [(1.0, self.add(spread(uniform, count, space)))]
         if isinstance(node, ufl.BaseForm):
             return [(1.0, self.assembled(node))]
         if isinstance(node, ufl.classes.Zero):
             return 0.0
-        if isinstance(node, ufl.classes.ScalarValue) or not isinstance(node, Expression):
+        if isinstance(node, ufl.classes.ScalarValue) or not isinstance(node, ufl.classes.Expr):
             return float(node)
         if isinstance(node, ufl.classes.Indexed | ufl.classes.ComponentTensor):
             return self._parse(node.ufl_operands[0], space)
