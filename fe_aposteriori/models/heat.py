@@ -177,7 +177,7 @@ class Heat(Model):
         if parameters is None:
             parameters = fast_direct_parameters(self.space, symmetric=not self._forcings)
             # A residual has units, and in small ones it can start below PETSc's own atol.
-            parameters |= {"snes_rtol": 1e-12, "snes_stol": 1e-13, "snes_atol": 1e-300}
+            parameters = {**parameters, "snes_rtol": 1e-12, "snes_stol": 1e-13, "snes_atol": 1e-300}
         problem = fd.NonlinearVariationalProblem(residual, u, bcs)
         return Stepper(problem, solver_parameters=parameters), control
 

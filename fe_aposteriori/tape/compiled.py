@@ -174,7 +174,7 @@ def compiled(functional: ReducedFunctional, optimum: Sequence[Array] | None = No
     known, tape = _compiled.get(functional), functional.tape
     if known is None or known.block_count != len(tape.get_blocks()) or known.flaw:
         controls = [control.block_variable for control in functional.controls]
-        result, library = functional.functional.block_variable, known and known.library
+        result, library = functional.functional.block_variable, known.library if known else None
         _compiled[functional] = known = Compiled(tape, controls, result, library, optimum=optimum)
         variables = known.reader.variables
         following_a_control.update(source for source in variables if variables[source].varies)

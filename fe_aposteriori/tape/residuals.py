@@ -30,7 +30,8 @@ def imposed_hessian(
     multipliers: Mapping[Step, Array],
 ) -> Residuals:
     """``outputs`` are imposed as tangents; ``multipliers`` as a solve's q, or as a mark's ν."""
-    forward, backward = {}, {}
+    forward: dict[Step, Array] = {}
+    backward: dict[Step, Array] = {}
 
     def impose_tangent(step: Step) -> None:
         if step in outputs:
