@@ -14,6 +14,8 @@ from firedrake.petsc import PETSc
 from problems import TIMES, linear_heat, log_diffusivity, nonlinear_heat, weighted_mean
 from support import ROOT
 from test_estimator import mean, periodic_heat
+from test_moments import whole_field
+from test_other_questions import run, stored
 from test_refinement import amplitude, cornered, one_mode
 
 import fe_aposteriori as fa
@@ -148,6 +150,19 @@ def ensemble():
     split = fd.Ensemble(fd.COMM_WORLD, 1)
     problem = linear_heat(comm=split.comm)
     yield fa.run_ensemble(problem, weighted_mean, members=4, ensemble=split, **QUIET).members.actual
+
+
+def resumed():
+    """Folders that one rank wrote, and numbers in a space of moments."""
+    with TemporaryDirectory() as folder:
+        for version in (1, 2):
+            copy = stored(version, Path(folder, str(version))) if not fd.COMM_WORLD.rank else None
+            yield run(fd.COMM_WORLD.bcast(copy), members=4).actual
+        fd.COMM_WORLD.barrier()
+    analysis = whole_field()
+    errors = fa.Errors(data=0.1, background=0.2, model=0.3)
+    yield analysis.budget(weighted_mean, errors, **QUIET).table[:3]
+    yield weighted_mean(analysis.problem.covariance.sample(0))
 
 
 def lone_failure():

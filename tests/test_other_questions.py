@@ -88,6 +88,20 @@ def test_a_folder_is_checked_in_any_units(size, tmp_path):
         run(tmp_path, qoi=excess(1.001 * size))
 
 
+def test_a_discretisation_error_tells_its_qoi_from_one_with_the_same_value():
+    def build(mesh):
+        V = FunctionSpace(mesh, "CG", 1)
+        data = fa.Observations(fa.Sensors.at_points(V, [0.3]), [0.1], [[1.2]], std=0.1)
+        return fa.FourDVar(fa.Heat(V, [0, 0.1], 0.05), Function(V), fa.Covariance.white(V, 1), data)
+
+    analysis = build(space().mesh()).solve(**QUIET)
+    error = fa.discretisation_error(analysis, excess(), build)
+    twice = lambda m: excess(2.0)(m) - error.value
+    assert analysis.evaluate(twice) == pytest.approx(error.value, rel=1e-12)
+    assert error._is_for(analysis, analysis.impact_factors(excess()))
+    assert not error._is_for(analysis, analysis.impact_factors(twice))
+
+
 def dropped(problem, posterior):
     analysis = problem.solve(preconditioner=posterior, rtol=1e-11, **QUIET)
     return fa.observation_impact(analysis, excess(), posterior=posterior).if_dropped["b"]

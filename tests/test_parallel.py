@@ -7,7 +7,7 @@ from support import ROOT, run_python
 
 SCRIPT = ROOT / "tests" / "parallel_numbers.py"
 PARTS = ["heat", "own_script", "real_control", "refinement", "sphere", "ensemble"]
-PARTS += ["shared_factors", "assembled_steps"]
+PARTS += ["shared_factors", "assembled_steps", "resumed"]
 
 
 @cache

@@ -69,6 +69,32 @@ def test_studies_scale_with_the_units(name, scale, request):
         np.testing.assert_allclose(found, answers()[study], rtol=1e-6, err_msg=study)
 
 
+@cache
+def two_controls(unit):
+    """The source's strength is in this unit, and the initial state is not."""
+    mesh = IntervalMesh(8, 1.0)
+    V = FunctionSpace(mesh, "CG", 1)
+    heat = fa.Heat(V, [0, 0.05, 0.1], 0.05)
+    step = lambda k, x, m: Function(V).assign(heat.step(k, x, m[0]) + (0.1 / unit) * m[1])
+    sensors = fa.Sensors.at_points(V, [0.2, 0.45, 0.8])
+    data = fa.Observations(sensors, [0.05, 0.1], [[1.0, 1.3, 0.8], [1.1, 1.2, 0.9]], std=0.2)
+    prior = [fa.Covariance.white(V, std) for std in (1.0, unit)]
+    problem = fa.FourDVar(fa.Model(V, heat.times, step), [Function(V), Function(V)], prior, data)
+    qoi = lambda m: assemble(Constant(1 / unit) * m[1] * dx)
+    analysis, again = problem.solve(**QUIET), problem.with_values(1.0).solve(**QUIET)
+    posterior = fa.posterior(analysis)
+    return [
+        *posterior.eigenvalues,
+        *fa.observation_impact(again, qoi, posterior=posterior).if_dropped,
+        *fa.place_sensors(analysis, qoi, sensors, [0.1], 0.2).scores.reduction,
+    ]
+
+
+@pytest.mark.parametrize("unit", [1e-14, 1e14])
+def test_studies_do_not_depend_on_the_units_of_one_control(unit):
+    np.testing.assert_allclose(two_controls(unit), two_controls(1.0), rtol=1e-6)
+
+
 def test_a_covariance_matrix_of_variables_in_very_different_units():
     V, units = FunctionSpace(IntervalMesh(8, 1.0), "CG", 1), np.array([1e-14, 1e14, 1e-14])
     data = fa.Observations(fa.Sensors.at_points(V, [0.2, 0.5, 0.8]), [0], [units], std=units)
