@@ -12,6 +12,7 @@ from firedrake import (
     IntervalMesh,
     SpatialCoordinate,
     TensorFunctionSpace,
+    UnitCubeMesh,
     UnitIntervalMesh,
     UnitSquareMesh,
     VectorFunctionSpace,
@@ -41,12 +42,13 @@ def whole_field():
 def test_which_unknowns_are_values():
     plane, squares = UnitSquareMesh(1, 1), UnitSquareMesh(1, 1, quadrilateral=True)
     nodal = [(plane, "CG", 3), (plane, "DG", 0), (plane, "DG", 2), (plane, "R", 0)]
+    nodal += [(UnitCubeMesh(1, 1, 1, hexahedral=True), "Q", 2), (plane, "HDiv Trace", 1)]
     for arguments in [*nodal, (squares, "Q", 2), (squares, "DQ", 1)]:
         assert is_nodal(FunctionSpace(*arguments)), arguments
     assert is_nodal(VectorFunctionSpace(plane, "CG", 1) * TensorFunctionSpace(plane, "DG", 1))
     bubbly = FiniteElement("CG", "triangle", 1) + FiniteElement("B", "triangle", 3)
     others = [(plane, "Hermite", 3), (plane, "Bernstein", 2), (plane, "RT", 1), (plane, bubbly)]
-    for arguments in [*others, (squares, "S", 2)]:
+    for arguments in [*others, (squares, "S", 2), (plane, "CR", 1)]:
         assert not is_nodal(FunctionSpace(*arguments)), arguments
     assert not is_nodal(moments(2))
 

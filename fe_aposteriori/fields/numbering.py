@@ -1,5 +1,6 @@
 """An order of a space's unknowns that does not depend on how the mesh is shared among ranks."""
 
+import finat
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
@@ -19,18 +20,27 @@ def is_nodal(space: Space) -> bool:
         return all(is_nodal(part) for part in space)
     if is_real(space):
         return True
-    if space.ufl_element().mapping() != "identity":
-        return False
-    element = space.finat_element
+    return space.ufl_element().mapping() == "identity" and _has_nodal_basis(space.finat_element)
+
+
+def _has_nodal_basis(element: finat.finiteelementbase.FiniteElementBase) -> bool:
+    if isinstance(element, finat.TensorFiniteElement):
+        return _has_nodal_basis(element.base_element)
+    if isinstance(element, finat.cube.FlattenedDimensions):
+        return _has_nodal_basis(element.product)
+    if isinstance(element, finat.TensorProductElement):
+        return all(map(_has_nodal_basis, element.factors))
     try:
-        element = getattr(element, "base_element", element).fiat_equivalent
-        nodes = element.dual_basis()
+        reference = element.fiat_equivalent
+        nodes = reference.dual_basis()
     except NotImplementedError:
         return False
     if any(node is None or node.deriv_dict or len(node.pt_dict) != 1 for node in nodes):
         return False
+    if isinstance(element, finat.HDivTrace):  # It has no values inside a cell to tabulate.
+        return all(terms[0][0] == 1 for node in nodes for terms in node.pt_dict.values())
     # An enriched element has such nodes, but its basis is not the one that is dual to them.
-    (basis,) = element.tabulate(0, [point for node in nodes for point in node.pt_dict]).values()
+    (basis,) = reference.tabulate(0, [point for node in nodes for point in node.pt_dict]).values()
     return basis.shape == (len(nodes), len(nodes)) and np.allclose(basis, np.eye(len(nodes)))
 
 
