@@ -18,6 +18,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 import fe_aposteriori as fa
+from fe_aposteriori.assimilation.fourdvar import parts_of_problem
 from fe_aposteriori.estimator.qoi import linearise
 from fe_aposteriori.fields.arrays import function, view
 from fe_aposteriori.operators import step_matrices
@@ -56,8 +57,11 @@ def peak_bytes() -> float:
 
 def sweeps(problem: fa.FourDVar) -> tuple[Callable[[], Any], Callable[[], Any]]:
     """Cost with gradient at a new point each time, and a Hessian action, as solves call them."""
-    cost, point = problem._record().cost, problem._background.copy()
-    direction = problem._prior.sample(np.random.default_rng(1))
+    cost, point = (
+        parts_of_problem(problem).record().cost,
+        parts_of_problem(problem).background.copy(),
+    )
+    direction = parts_of_problem(problem).prior.sample(np.random.default_rng(1))
 
     def gradient() -> Any:
         point[:] += 1e-9 * direction
@@ -82,7 +86,9 @@ def against_stock(kind: str, size: int, steps: int) -> Figures:
     case = BUILDERS[kind](size, steps)
     problem = case.problem
     direction = problem.covariance.sample(1)
-    point = function(problem.model.space, problem._background + 0.1 * view(direction))
+    point = function(
+        problem.model.space, parts_of_problem(problem).background + 0.1 * view(direction)
+    )
     found, results = {}, {}
 
     def time_it(name: str, rf: Any, repeats: int) -> None:
@@ -158,7 +164,11 @@ def budgets(kind: str, size: int, steps: int, rtol: float) -> Figures:
     errors = case.problem.draw_errors(1, noise)
     settle(sweeps(case.problem)[1])  # It compiles. The timed problem assembles its own matrices.
     problem = case.problem.perturbed(fa.Errors())
-    linearise(case.qois[0], case.problem._record().cost, problem._background)
+    linearise(
+        case.qois[0],
+        parts_of_problem(case.problem).record().cost,
+        parts_of_problem(problem).background,
+    )
     options = {"preconditioner": "diagonal"} if kind == "shallow_water" else {}
     marks, found = [time.perf_counter()], []
     analysis = problem.solve(rtol=rtol, progress=False, **options)
@@ -233,7 +243,9 @@ def two_ranks(resolution: int, steps: int, step: float, turns: int) -> Figures:
 
         def timed() -> tuple[float, float]:
             start, action = time.perf_counter(), hessian()
-            return np.sqrt(problem._layout.dot(action, action)), time.perf_counter() - start
+            return np.sqrt(
+                parts_of_problem(problem).layout.dot(action, action)
+            ), time.perf_counter() - start
 
         return timed
 
@@ -282,7 +294,7 @@ def multigrid(cells: int) -> Figures:
     mesh = fd.MeshHierarchy(fd.UnitCubeMesh(cells, cells, cells), 2)[-1]
     parameters = {"ksp_type": "cg", "pc_type": "mg", "ksp_rtol": 1e-10, "snes_type": "ksponly"}
     problem = cases.heat(mesh, 4, parameters).problem
-    cost, point = problem._record().cost, problem._background
+    cost, point = parts_of_problem(problem).record().cost, parts_of_problem(problem).background
     direction = np.sin(7 * view(mesh.coordinates)[::3])
     change = cost.gradient(point + direction) - cost.gradient(point)
     action = cost.hessian(point, direction)

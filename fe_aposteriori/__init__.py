@@ -15,7 +15,8 @@ _MODULES = {
     "tape.cached_solver": ["CachedSolver"],
     "tape.trajectory": ["Trajectory"],
     "estimator.covariance": ["Covariance"],
-    "estimator.impact": ["impact_factors"],
+    "estimator.analyse": ["analyse", "impact_factors"],
+    "estimator.inputs": ["Input"],
     "estimator.integral_cost": ["time_integral"],
     "estimator.qoi": ["Forecast"],
     "estimator.quasi_newton": ["QuasiNewton"],
@@ -24,9 +25,8 @@ _MODULES = {
     "models.model": ["Model"],
     "models.shallow_water": ["ShallowWater"],
     "models.sphere": ["sphere_mesh"],
-    "assimilation.errors": ["Errors"],
+    "estimator.stated": ["Errors", "Noise"],
     "assimilation.fourdvar": ["FourDVar"],
-    "assimilation.noise": ["Noise"],
     "assimilation.observations": ["Observations"],
     "assimilation.sensors": ["Sensors"],
     "studies.consistency": ["consistency"],
@@ -46,6 +46,7 @@ _MODULES = {
     "files.mesh_files": ["read_mesh"],
     "files.observation_table": ["read_observations"],
     "files.saved": ["load_results", "save_results"],
+    "report.budget_page": ["save_report"],
     "files.output": ["Output"],
 }
 _MODULE_OF = {name: module for module, names in _MODULES.items() for name in names}

@@ -1,7 +1,7 @@
 """The types that the package returns, for annotations and ``help``. None is made by hand."""
 
-from .assimilation.analysis import Analysis
-from .assimilation.budget import Budget, JointBudget
+from .estimator.analysis import Analysis
+from .estimator.budget import Budget, JointBudget
 from .estimator.estimate import ErrorEstimate
 from .estimator.factors import ImpactFactors
 from .estimator.tape_check import TapeCheck

@@ -19,6 +19,7 @@ from test_other_questions import run, stored
 from test_refinement import amplitude, cornered, one_mode
 
 import fe_aposteriori as fa
+from fe_aposteriori.estimator.analysis import optimum_of
 from fe_aposteriori.operators import settings, step_matrices
 
 QUIET = {"rtol": 1e-11, "progress": False}
@@ -91,10 +92,10 @@ def real_control():
     posterior = fa.posterior(analysis, tolerance=1e-9)
     yield log_diffusivity(posterior.variance())
     # Every rank has a copy of the Real unknown, and they must agree to the last bit.
-    world, layout = fd.COMM_WORLD, problem._layout
+    world, layout = fd.COMM_WORLD, optimum_of(analysis).layout
     rounded_apart = np.full((2, layout.size), 1 + 1e-15 * world.rank)
     for values in (
-        analysis._solver.directions.array,
+        optimum_of(analysis).solver.directions.array,
         posterior._space.directions,
         layout.join(posterior.sample(0)),
         layout.combine(np.ones(2), rounded_apart),

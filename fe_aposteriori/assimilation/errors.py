@@ -1,48 +1,17 @@
 """Errors in what an inverse problem is given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
 
-from ..estimator.qoi import require_arguments
+from ..estimator.stated import Errors
 from ..estimator.weighing import as_field, as_function
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, Layout, Space, enlist
 from ..fields.checks import checked_control, checked_values
 from ..models.model import Forcing, Model, in_ufl
 from ..tape.blocks import combine
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Errors:
-    """Known errors, or the means of random ones: what was used minus what is ideal.
-
-    Attributes
-    ----------
-    data
-        Δy: a number, a mapping from sensors or variables to biases, an array with the shape of the
-        observed values, or one with an entry for each observation. For several sets of
-        observations also a list, with one of these for each.
-    background
-        Δθᵇ, in the form of the control. A number stands for a uniform field.
-    model
-        Δx: a number or a ``Function`` that each step adds, a list with a ``Function`` for each
-        step, or ``(k, x, m) -> Function``.
-    forcing
-        Δf in x' = f + Δf, as a number, a UFL expression, or ``(t, x) -> expression`` of a UFL
-        time and state, for `Heat`.
-    """
-
-    data: Any = None
-    background: Any = None
-    model: Any = None
-    forcing: Any = None
-
-    def __post_init__(self) -> None:
-        require_arguments(self.model, "k, x, m", "Errors.model")
-        require_arguments(self.forcing, "t, x", "Errors.forcing")
 
 
 class ModelWithError(Model):

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 
+from ..estimator.budget import uniform_readings
 from ..estimator.covariance import operator_of
 from ..estimator.covariance_kinds import CovarianceOperator
 from ..estimator.integral_cost import checked_times, trapezoid_weights
@@ -170,11 +171,6 @@ def listed(
     result._set_rows(times, channels, values)
     result._set_std(std)
     return result
-
-
-def uniform_readings(table: pd.DataFrame) -> Array:
-    """What a bias of 1 adds to each observation: 1, unless it is a moment of a whole field."""
-    return table["uniform"].fillna(1.0).to_numpy() if "uniform" in table else np.ones(len(table))
 
 
 def per_observation(

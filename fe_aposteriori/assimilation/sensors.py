@@ -1,6 +1,6 @@
 """What is measured, and where."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,9 +10,10 @@ import pandas as pd
 import scipy.sparse as sparse
 from pyadjoint import stop_annotating
 
+from ..estimator.analysis import duals_of
 from ..estimator.uniform import is_all_ones, uniform_values
 from ..exceptions import InputError
-from ..fields.arrays import Array, Control, Space, enlist, function, global_sum, view
+from ..fields.arrays import Array, Control, Layout, Space, enlist, function, global_sum, view
 from ..fields.cells import mesh_of
 from ..fields.checks import checked_values
 from ..fields.numbering import Numbering, is_flux, is_nodal
@@ -223,3 +224,12 @@ def sensors_of_table(model: Any, table: Any) -> tuple[Sensors, Array]:
         points = Points(mesh, first[axes].to_numpy(float), lambda i: table.where(first.index[i]))
         sensors = Sensors(model.space, channels, points.evaluation(model.space))
     return sensors, rows.groupby(keys, sort=False).ngroup().to_numpy()
+
+
+@duals_of.register
+def _channels_as_duals(sensors: Sensors, layout: Layout) -> Iterator[Array]:
+    if sensors.space != layout.spaces[0] or sensors._nonlinear:
+        raise InputError("The sensors must be linear, and on the first control's space.")
+    for channel in range(len(sensors)):
+        row = sensors._weights_of(channel)
+        yield np.pad(row, (0, layout.size - len(row)))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import firedrake as fd
 
+from ..estimator.factors import weights_of
 from ..estimator.quasi_newton import l2_riesz_map
 from ..fields.arrays import enlist, function, view
 from ..fields.cells import density
@@ -33,7 +34,7 @@ def qoi_fields(solved: Solved, qoi: str) -> dict[str, Titled]:
         f"influence_{name}": Titled(f"Covariance with the control: {name.replace('_', ' ')}", field)
         for name, field in zip(solved.prepared.case.priors, enlist(budget.impact.influence))
     }
-    weights = budget.impact._weights
+    weights = weights_of(budget.impact)
     state = weights.states[0]
     summed = function(state.space, l2_riesz_map(state.layout)(weights.model_weights.sum(axis=0)))
     fields["model_sensitivity"] = Titled("Sensitivity to an error in every step", summed)

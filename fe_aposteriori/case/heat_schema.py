@@ -70,6 +70,14 @@ class Covariance(schema.Covariance):
 
 class Prior(Covariance):
     background: InSpace
+    lower: float | None = None
+    upper: float | None = None
+
+    @model_validator(mode="after")
+    def _bounds_leave_room(self) -> Self:
+        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
+            raise InputError("upper must be above lower.")
+        return self
 
 
 class DiffusivityPrior(Prior):

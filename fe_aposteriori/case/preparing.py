@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from ..assimilation.errors import Errors
 from ..assimilation.fourdvar import FourDVar
-from ..assimilation.noise import Noise
 from ..assimilation.observations import Observations
 from ..assimilation.sensors import Sensors
+from ..estimator.bounds import Limits
 from ..estimator.qoi import QoI
+from ..estimator.stated import Errors, Noise
 from ..exceptions import InputError
 from .heat import HeatTranslation
 from .limits import Size, check_size
@@ -36,6 +36,12 @@ class Prepared:
     candidates: Sensors | None
     size: Size
     memory: float
+
+    @property
+    def bounds(self) -> Limits | None:
+        priors = [dict(each) for each in self.case.priors.values()]
+        lower, upper = ([each.get(side) for each in priors] for side in ("lower", "upper"))
+        return None if all(each is None for each in lower + upper) else (lower, upper)
 
     def __str__(self) -> str:
         return (

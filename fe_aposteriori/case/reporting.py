@@ -6,9 +6,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..assimilation.budget import Budget
+from ..estimator.budget import Budget
 from ..report import plots
-from ..report.page import Headline, Page, Panel
+from ..report.budget_page import headline
+from ..report.page import Page, Panel
 from ..report.page_figures import (
     optimiser_history,
     residual_histograms,
@@ -53,11 +54,6 @@ def by_sensor(budget: Budget) -> pd.DataFrame:
     """The sensors, with the one that adds most variance first."""
     table = budget.by("sensor", "variable").sort_values("variance", key=abs, ascending=False)
     return table.reset_index()
-
-
-def _headline(name: str, unit: str, budget: Budget) -> Headline:
-    table = budget._with_total().rename_axis("source").reset_index()
-    return Headline(name, unit, budget.value, budget.bias, budget.std, budget.interval(), table)
 
 
 def _head(table: pd.DataFrame, text: str) -> dict:
@@ -165,7 +161,7 @@ def make_page(
     return Page(
         case.title or source.path.name,
         f"{solved.prepared}.{origin} Computed on {datetime.now(UTC):%Y-%m-%d at %H:%M} UTC.",
-        [_headline(name, case.qois[name].unit, each) for name, each in solved.budgets.items()],
+        [headline(name, case.qois[name].unit, each) for name, each in solved.budgets.items()],
         left_out(solved),
         warnings,
         {title: panels for title, panels in chapters.items() if panels},

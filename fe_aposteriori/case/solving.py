@@ -7,9 +7,9 @@ from typing import Any
 
 from firedrake import ConvergenceError
 
-from ..assimilation.analysis import Analysis
-from ..assimilation.budget import Budget
-from ..assimilation.noise import Noise
+from ..estimator.analysis import Analysis, optimum_of
+from ..estimator.budget import Budget
+from ..estimator.stated import Noise
 from ..exceptions import NumericalError, TrustWarning
 from ..studies.consistency import Consistency, consistency
 from ..studies.discretisation import DiscretisationError, discretisation_error
@@ -46,11 +46,11 @@ def _minimised(prepared: Prepared) -> Analysis:
     options = prepared.case.solver.model_dump(exclude={"hessian_rtol", "memory_gb"})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The optimiser did not converge", TrustWarning)
-        analysis = prepared.problem.solve(**options)
+        analysis = prepared.problem.solve(bounds=prepared.bounds, **options)
     if not analysis.converged:
         raise NumericalError(
-            f"The optimiser did not converge: {analysis._failure}. The keys max_iterations, rtol "
-            "and method in [solver] govern it."
+            f"The optimiser did not converge: {optimum_of(analysis).failure}. The keys "
+            "max_iterations, rtol and method in [solver] govern it."
         )
     return analysis
 

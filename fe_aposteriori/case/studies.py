@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..assimilation.analysis import Analysis
+from ..assimilation.fourdvar import parts_of_problem
+from ..estimator.analysis import Analysis
 from ..exceptions import TrustWarning
 from ..report import plots
+from ..studies.experiments import converged
 from ..studies.leave_out import EXACT_TOLERANCE, observation_impact
 from ..studies.placement import place_sensors
 from ..studies.posterior import Posterior, posterior
 from ..studies.refinement import uniform_study
 from ..studies.second_order import second_order_estimate
 from ..studies.suspects import suspect_sensors
-from ..studies.validation import converged
 from .solving import Attempts, Solved
 
 # How far an estimate may be from the actual error, as a share of it, with no warning.
@@ -47,7 +48,12 @@ class Studies:
     def _ideal(self) -> Analysis:
         problem = self._prepared.problem.perturbed(self._prepared.errors, scale=-1.0)
         options = self._case.solver.model_dump(include={"method", "rtol", "max_iterations"})
-        ideal = problem.solve(self._analysis.control, preconditioner=self._analysis, **options)
+        ideal = problem.solve(
+            self._analysis.control,
+            bounds=self._prepared.bounds,
+            preconditioner=self._analysis,
+            **options,
+        )
         return converged(ideal, "the problem without the known errors")
 
     @cached_property
@@ -123,7 +129,7 @@ class Studies:
     def placement(self, name: str) -> Finding:
         keys, candidates = self._case.studies.placement, self._prepared.candidates
         assert keys is not None and candidates is not None
-        times = np.unique(self._prepared.problem._table.time).tolist()
+        times = np.unique(parts_of_problem(self._prepared.problem).table.time).tolist()
         qoi = self._prepared.qois[name]
         found = place_sensors(self._analysis, qoi, candidates, times, keys.std, count=keys.count)
         figures = {"best": found.chosen.index[0], "std": found.chosen.variance.iloc[-1] ** 0.5}

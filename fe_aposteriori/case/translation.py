@@ -7,13 +7,13 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import stop_annotating
 
-from ..assimilation.errors import Errors
-from ..assimilation.fourdvar import FourDVar
-from ..assimilation.noise import Noise, NoiseOperators
+from ..assimilation.fourdvar import FourDVar, parts_of_problem
+from ..assimilation.noise import NoiseOperators
 from ..assimilation.observations import Observations
 from ..assimilation.sensors import Sensors
 from ..estimator.covariance import Covariance
 from ..estimator.qoi import Forecast, QoI
+from ..estimator.stated import Errors, Noise
 from ..exceptions import InputError
 from ..fields.arrays import Space
 from ..fields.cells import mesh_of
@@ -137,12 +137,12 @@ class Translation(ABC):
                 self.field(model, keys.background[name], name)
                 if name in keys.background
                 else fd.Function(space)
-                for name, space in zip(self.case.priors, problem._layout.spaces)
+                for name, space in zip(self.case.priors, parts_of_problem(problem).layout.spaces)
             ]
         of_step = keys.model and self.field(model, keys.model)
         forcing = self.forcing(mesh_of(model.space))
         errors = Errors(data=keys.data, background=background, model=of_step, forcing=forcing)
-        problem._scaled(errors, 1.0)  # Finds a wrong sensor's name before the solve.
+        parts_of_problem(problem).scaled(errors, 1.0)  # Finds a wrong sensor's name early.
         return errors
 
     def noise(self, problem: FourDVar) -> Noise:
@@ -154,5 +154,5 @@ class Translation(ABC):
             model=keys.model and covariance_of(problem.model.space, keys.model),
             model_correlation=keys.model_correlation,
         )
-        NoiseOperators(problem, noise)  # Likewise.
+        NoiseOperators(parts_of_problem(problem), noise)  # Likewise.
         return noise

@@ -97,6 +97,7 @@ class ImpactFactors:
             ``-Δf * v * dx``. For a step of several solves, a list with one entry for each.
         """
         weights = self._weights
+        _require_states(weights)
         if cost_error is not None and not callable(cost_error):
             raise InputError("cost_error must be a function of (k, x, m).")
         if len(weights.states) == 1 and not (model_error is None and equation_error is None):
@@ -127,9 +128,22 @@ class ImpactFactors:
 
         The arguments are `Noise`'s ``model`` and ``model_correlation``, with time counted in steps.
         """
+        _require_states(self._weights)
         steps = np.arange(len(self._weights.states) - 1.0)
         noise = ModelNoise(covariance, correlation, self._weights.states[0].layout, steps)
         duals = self._weights.model_weights
         shares = pd.Series(noise.by_step(duals, noise.apply(duals)), name="variance")
         require_variance(shares.to_numpy(), "model")
         return shares.rename_axis("step")
+
+
+def _require_states(weights: Weights) -> None:
+    if not weights.states:
+        raise InputError(
+            "Errors that are given step by step need marked states, as analyse(..., trajectory=). "
+            "With no marks, name what the tape reads: budget(qoi, inputs=...)."
+        )
+
+
+def weights_of(impact: ImpactFactors) -> Weights:
+    return impact._weights

@@ -19,8 +19,8 @@ class IndefiniteHessian(NumericalError):
     def __init__(self, curvature: float) -> None:
         super().__init__(
             f"The Hessian is not positive definite: one direction has curvature {curvature:.3g}. "
-            "This point is no strict minimum of the cost. Optimise further, or add a prior or "
-            "regularisation that covers every control."
+            "This point is no strict minimum of the cost. Optimise further, give analyse the "
+            "optimiser's bounds, or add a prior or regularisation that covers every control."
         )
 
 
@@ -52,13 +52,27 @@ class ConjugateGradients:
 
     A Hessian action costs far more than any arithmetic here. So every search direction is kept, up
     to a limit: new ones are made conjugate to all, and later solves start from their span.
+    ``free`` is 1 for the unknowns that are solved for, and 0 for those that stay zero.
     """
 
-    def __init__(self, hessian: Operator, layout: Layout, preconditioner: Operator) -> None:
-        self.hessian, self.layout, self.preconditioner = hessian, layout, preconditioner
+    def __init__(
+        self, hessian: Operator, layout: Layout, preconditioner: Operator, free: Array | None = None
+    ) -> None:
+        self.unrestricted_hessian, self.unrestricted_preconditioner = hessian, preconditioner
+        self.layout, self._preconditioner, self._free = layout, preconditioner, free
+        self._dimension = layout.dimension if free is None else round(layout.sum(free))
         # Scaled so that direction · image = 1.
         self.directions, self.images = Rows(layout.size), Rows(layout.size)
         self._capacity = max(2, int(BYTES_OF_DIRECTIONS / (16 * layout.dimension)))
+
+    def _restricted(self, values: Array) -> Array:
+        return values if self._free is None else self._free * values
+
+    def hessian(self, direction: Array) -> Array:
+        return self._restricted(self.unrestricted_hessian(self._restricted(direction)))
+
+    def preconditioner(self, dual: Array) -> Array:
+        return self._restricted(self._preconditioner(self._restricted(dual)))
 
     def norm(self, residual: Array) -> float:
         return self._preconditioned(residual)[1]
@@ -73,7 +87,7 @@ class ConjugateGradients:
     def learnt(self) -> Operator:
         """The preconditioner, made exact on the directions so far by a BFGS update."""
         directions, images = self.directions.array.copy(), self.images.array.copy()
-        dot, combine, base = self.layout.dot, self.layout.combine, self.preconditioner
+        dot, combine, base = self.layout.dot, self.layout.combine, self.unrestricted_preconditioner
 
         def apply(dual: Array) -> Array:
             inside = dot(directions, dual)
@@ -112,7 +126,7 @@ class ConjugateGradients:
 
     def iterate(self, rhs: Array, stop: Stop, report: Report | None = None) -> Solution:
         """The best solution within the limit, converged or not."""
-        solution, residual = np.zeros_like(rhs), rhs
+        solution, residual = np.zeros_like(rhs), self._restricted(rhs)
         if not (initial := self.norm(rhs)):
             return Solution(solution, 0, 0.0)
         iterations = 0
@@ -127,7 +141,7 @@ class ConjugateGradients:
             converged = relative <= stop.rtol or (
                 relative <= stop.accuracy and self._is_accurate(solution, rhs, residual, stop)
             )
-            exhausted = len(self.directions) >= self.layout.dimension
+            exhausted = len(self.directions) >= self._dimension
             if converged or iterations == stop.max_iterations or exhausted:
                 return Solution(solution, iterations, relative, converged)
             self.add_direction(direction)

@@ -39,6 +39,14 @@ class Subspace:
     left_out: float
 
 
+def _ritz_pair(diagonal: list[float], beside: list[float], number: int) -> tuple[float, float]:
+    """The size of one eigenvalue of a tridiagonal matrix, and of its vector's last entry."""
+    (value,), vector = scipy.linalg.eigh_tridiagonal(
+        diagonal, beside, select="i", select_range=(number, number)
+    )
+    return float(abs(value)), float(abs(vector[-1, 0]))
+
+
 class _Basis:
     """Orthonormal directions that grow by Lanczos sequences, each orthogonal to those before."""
 
@@ -50,7 +58,9 @@ class _Basis:
         pull_back: Operator,
         tolerance: float,
         on_step: Callable[[int, float], None],
+        less_prior: bool,
     ) -> None:
+        self._less_prior = less_prior
         self._layout, self._tolerance, self._on_step = layout, tolerance, on_step
         self._prior, self._observe, self._pull_back = prior, observe, pull_back
         self._directions, self._duals = Rows(layout.size), Rows(layout.size)
@@ -87,20 +97,20 @@ class _Basis:
             self._duals.append(dual / norm)
             self._observed.append(self._observe(self._directions.array[-1]))
             direction, dual, norm, row = self._orthogonalised(self._pull_back(self._observed[-1]))
+            row[-1] -= self._less_prior
             self._lower.append(row)
             diagonal.append(row[-1])
-            (value,), vector = scipy.linalg.eigh_tridiagonal(
-                diagonal, beside, select="i", select_range=(len(beside), len(beside))
-            )
+            ends = (0, len(beside)) if self._less_prior else (len(beside),)
+            value, last = max(_ritz_pair(diagonal, beside, end) for end in ends)
             beside.append(norm)
-            residual = norm * abs(vector[-1, 0])
-            largest = float(max(value + residual, 0.0))
-            self._on_step(len(self), row[-1] + norm)
+            residual = norm * last
+            largest, size = value + residual, abs(row[-1]) + norm
+            self._on_step(len(self), size)
             if largest < self._tolerance:
                 # A few steps bring out one large eigenvalue among many small ones.
                 if len(diagonal) >= PROBE_STEPS:
                     break
-            elif norm < self._tolerance / 10 or row[-1] + norm < self._tolerance:
+            elif norm < self._tolerance / 10 or size < self._tolerance:
                 break
             if value > until_found and residual < SETTLED * value:
                 break
@@ -111,17 +121,18 @@ class _Basis:
 
     def eigenvalue(self, number: int) -> float:
         """The Ritz value that is this far down, where 1 is the largest."""
-        return float(np.linalg.eigvalsh(self._projected())[-number])
+        return float(np.sort(np.abs(np.linalg.eigvalsh(self._projected())))[-number])
 
     def keep_best(self, count: int) -> None:
         values, vectors = np.linalg.eigh(self._projected())
-        turn = vectors.T[-count:]
+        best = np.argsort(np.abs(values), kind="stable")[-count:]
+        turn = vectors.T[best]
         for rows in (self._directions, self._duals):
             rows.array[:count] = self._layout.combine(turn, rows.array)
             while len(rows) > count:
                 rows.pop()
         self._observed = list(turn @ np.array(self._observed))
-        self._lower = [np.append(np.zeros(i), value) for i, value in enumerate(values[-count:])]
+        self._lower = [np.append(np.zeros(i), value) for i, value in enumerate(values[best])]
 
     def first(self, count: int, left_out: float) -> Subspace:
         directions, duals = self._directions.array[:count], self._duals.array[:count]
@@ -139,19 +150,22 @@ def informed_subspace(
     tolerance: float,
     report: Report,
     first: Array | None = None,
+    *,
+    less_prior: bool = False,
 ) -> Subspace:
     """A sum of Krylov spaces of B Gᵀ R⁻¹ G that holds its eigenvalues above the tolerance.
 
     ``observe`` is G, ``pull_back`` is Gᵀ R⁻¹, and ``restart`` gives a new random dual. One Krylov
     sequence holds only one copy of a repeated eigenvalue, so only a new one can show that nothing
     is left. The subspace holds B times the dual ``first``, and may then exceed the rank a little.
+    With ``less_prior`` the two make up the whole Hessian, from which B⁻¹ is to be taken.
     """
     rank = min(rank, layout.dimension)
 
     def on_step(count: int, size: float) -> None:
         report(min(count / rank, 1.0), f"rank {min(count, rank)}, eigenvalues down to {size:.2g}")
 
-    basis = _Basis(layout, prior, observe, pull_back, tolerance, on_step)
+    basis = _Basis(layout, prior, observe, pull_back, tolerance, on_step, less_prior)
     if first is not None:
         basis.extend(first, rank)
     while (room := rank - len(basis)) > 0:

@@ -1,22 +1,26 @@
 """Quantities of interest, and their derivatives."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
-from pyadjoint import stop_annotating
+import numpy as np
+from mpi4py import MPI
+from pyadjoint import AdjFloat, stop_annotating
 
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, enlist, function
 from ..fields.checks import require_finite
 from ..tape.cost import TapedCost, differentiate
+from ..tape.index import Item
 from ..tape.program import Seeds
+from ..tape.step import Variable
 
 
-def require_arguments(given: Any, arguments: str, what: str) -> None:
+def require_arguments(given: object, arguments: str, what: str) -> None:
     """If it is a plain function, it must take these arguments."""
     if inspect.isfunction(given) or inspect.ismethod(given):
         try:
@@ -38,21 +42,23 @@ class Forecast:
         require_arguments(self.qoi, "x, m", "A Forecast's QoI")
 
 
-QoI = Callable[[Control], float] | Forecast
+QoI: TypeAlias = Callable[[Control], float] | Forecast | AdjFloat
 
 
 @dataclass(frozen=True)
 class LinearisedQoI:
-    """E, its total derivative ∇E, and its partial ones by the control and by a state."""
+    """E, its total derivative ∇E, and its partial ones by the control, the tape and inputs."""
 
+    qoi: QoI
     value: float
     gradient: Array
     partial: Array
     seeds: Seeds
+    by_input: dict[int, Array]
 
 
-def scalar_seed(comm: Any, what: str) -> Callable[[Any], float]:
-    def check(result: Any) -> float:
+def scalar_seed(comm: MPI.Comm, what: str) -> Callable[[object], float]:
+    def check(result: object) -> float:
         if not isinstance(result, Real):
             hint = " Did you forget assemble(...)?" if hasattr(result, "integrals") else ""
             if hasattr(result, "__array__") and not hint:
@@ -64,10 +70,17 @@ def scalar_seed(comm: Any, what: str) -> Callable[[Any], float]:
     return check
 
 
-def _bind(qoi: QoI, cost: TapedCost, point: Array) -> tuple[Callable[[], Any], list[Any], Any]:
+def _bind(
+    qoi: QoI, cost: TapedCost, point: Array
+) -> tuple[Callable[[], float], list[fd.Function], Variable | None]:
     """The QoI as a function of nothing, the fields that it reads, and its state's variable."""
     control = cost.layout.functions(point)
     if isinstance(qoi, Forecast):
+        if not cost.states:
+            raise InputError(
+                "A Forecast needs marked states, as analyse(..., trajectory=). With no marks, "
+                "record the number on the tape, and pass that as the QoI."
+            )
         if not -len(cost.states) <= qoi.step < len(cost.states):
             raise InputError(
                 f"The forecast is for step {qoi.step}, but the last marked state is that of "
@@ -79,33 +92,60 @@ def _bind(qoi: QoI, cost: TapedCost, point: Array) -> tuple[Callable[[], Any], l
         return lambda: qoi.qoi(field, control), [*enlist(control), field], state
     if not callable(qoi) or hasattr(qoi, "integrals"):
         raise InputError(
-            "The QoI must be a function of the control, such as lambda m: assemble(m * dx), or a "
-            f"Forecast, not a {type(qoi).__name__}."
+            "The QoI must be a function of the control, such as lambda m: assemble(m * dx), a "
+            f"Forecast, or a number that was assembled with annotation on, not a {type(qoi).__name__}."
         )
     require_arguments(qoi, "m", "A QoI that is no Forecast")
     return lambda: qoi(control), enlist(control), None
 
 
+def _recorded(qoi: AdjFloat, cost: TapedCost, point: Array) -> Variable:
+    variable = cost.index.numbers.get(qoi.block_variable)
+    if variable is None or not variable.varies:
+        raise InputError(
+            "The QoI is a number that the cost's tape does not compute from the control. Record "
+            "it on that tape, with annotation on, or give a function of the control."
+        )
+    cost.value(point)
+    require_finite(variable.value, cost.layout.comm, "the QoI")
+    return variable
+
+
 def evaluate(qoi: QoI, cost: TapedCost, point: Array) -> float:
+    if isinstance(qoi, AdjFloat):
+        return float(_recorded(qoi, cost, point).value[0])
+    (compute, arguments, _), check = (
+        _bind(qoi, cost, point),
+        scalar_seed(cost.layout.comm, "The QoI"),
+    )
+    if cost.shifts:  # It may read an input itself, and the user's field is not ours to change.
+        return float(differentiate(compute, arguments, check, shifts=cost.shifts)[0])
     with stop_annotating():
-        value = _bind(qoi, cost, point)[0]()
-    scalar_seed(cost.layout.comm, "The QoI")(value)
+        value = compute()
+    check(value)
     return float(value)
 
 
-def linearise(qoi: QoI, cost: TapedCost, point: Array) -> LinearisedQoI:
-    compute, arguments, state = _bind(qoi, cost, point)
-    value, gradients = differentiate(compute, arguments, scalar_seed(cost.layout.comm, "The QoI"))
-    if all(gradient is None for gradient in gradients):
-        raise InputError(
-            "The QoI does not depend on its arguments in a way that can be differentiated. Compute "
-            "it from them with assemble, and not through float(), .dat or a Function outside it. "
-            "For the value at a point, use Sensors.as_qoi."
-        )
-    seeds = {}
-    if state is not None and (by_state := gradients.pop()) is not None:
-        seeds[state] = by_state
-    partial = cost.layout.join_pieces(gradients)
+def linearise(qoi: QoI, cost: TapedCost, point: Array, items: Sequence[Item] = ()) -> LinearisedQoI:
+    seeds, by_input = {}, {}
+    if isinstance(qoi, AdjFloat):
+        variable = _recorded(qoi, cost, point)
+        value, partial, seeds[variable] = variable.value[0], np.zeros_like(point), np.ones(1)
+    else:
+        compute, arguments, state = _bind(qoi, cost, point)
+        check = scalar_seed(cost.layout.comm, "The QoI")
+        value, found = differentiate(compute, arguments, check, None, items, cost.shifts)
+        gradients, of_items = found[: len(arguments)], found[len(arguments) :]
+        if all(gradient is None for gradient in gradients):
+            raise InputError(
+                "The QoI does not depend on its arguments in a way that can be differentiated. "
+                "Compute it from them with assemble, and not through float(), .dat or a Function "
+                "outside it. For the value at a point, use Sensors.as_qoi."
+            )
+        if state is not None and (by_state := gradients.pop()) is not None:
+            seeds[state] = by_state
+        partial = cost.layout.join_pieces(gradients)
+        by_input = {id(item): each for item, each in zip(items, of_items) if each is not None}
     gradient = partial + cost.pull_back(point, seeds) if seeds else partial
     require_finite(gradient, cost.layout.comm, "the QoI's gradient")
-    return LinearisedQoI(float(value), gradient, partial, seeds)
+    return LinearisedQoI(qoi, float(value), gradient, partial, seeds, by_input)

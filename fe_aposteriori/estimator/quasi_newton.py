@@ -1,8 +1,9 @@
 """The L-BFGS approximation of an inverse Hessian, and the other preconditioners."""
 
 from collections import deque
+from functools import singledispatch
 from itertools import pairwise
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from firedrake.adjoint.covariance_operator import CovarianceOperatorBase
@@ -16,6 +17,9 @@ from ..tape.conversion import as_array, checkpoint_of, space_of
 from .covariance import Covariance, operator_of
 from .covariance_kinds import Operator
 
+# A Covariance or a list of them, a function of Cofunctions, or a result that has registered itself.
+Preconditioner: TypeAlias = object
+
 
 def l2_riesz_map(layout: Layout) -> Operator:
     """From derivatives to L² gradients, which keeps iteration counts independent of the mesh."""
@@ -23,28 +27,9 @@ def l2_riesz_map(layout: Layout) -> Operator:
     return lambda x: np.concatenate([m.solve(v) for m, v in zip(masses, layout.split_parts(x))])
 
 
-def balanced_riesz_map(layout: Layout, hessian: Operator) -> Operator:
-    """The L² Riesz map, with each part scaled to the cost's curvature, and so free of its units."""
-    riesz = l2_riesz_map(layout)
-    if len(layout.parts) == 1:
-        return riesz
-    weights, sizes = [], [len(each) for each in layout.split_parts(np.empty(layout.size))]
-    for index, size in enumerate(sizes):
-        pieces = [np.zeros(each) for each in sizes]
-        pieces[index] = np.random.default_rng(0).uniform(0.5, 1.5, size)
-        probe, own = np.concatenate(pieces), Layout([layout.parts[index]])
-        mass = own.dot(pieces[index], Mass(layout.parts[index]).apply(pieces[index]))
-        weights.append(mass / (abs(layout.dot(probe, hessian(probe))) or mass))
-    scales = np.repeat(weights, sizes)
-    return lambda dual: scales * riesz(dual)
-
-
-def as_preconditioner(given: Any, layout: Layout) -> Operator:
-    """An approximate inverse Hessian on flat arrays, from any form that users may give."""
-    if given is None:
-        return l2_riesz_map(layout)
-    if isinstance(given, Preconditioning):
-        return given._preconditioner(layout)
+@singledispatch
+def approximate_inverse(given: object, layout: Layout) -> Operator:
+    """Results that can stand in for an inverse Hessian register themselves here."""
     if all(isinstance(each, Covariance | CovarianceOperatorBase) for each in enlist(given)):
         return operator_of(given, layout, "The preconditioner").action
     if not callable(given):
@@ -61,14 +46,12 @@ def as_preconditioner(given: Any, layout: Layout) -> Operator:
     return apply
 
 
-class Preconditioning:
-    """A result of this package that can stand in for an inverse Hessian."""
-
-    def _preconditioner(self, layout: Layout) -> Operator:
-        raise NotImplementedError
+def as_preconditioner(given: Preconditioner | None, layout: Layout) -> Operator:
+    """An approximate inverse Hessian on flat arrays, from any form that users may give."""
+    return l2_riesz_map(layout) if given is None else approximate_inverse(given, layout)
 
 
-class InverseHessian(Preconditioning):
+class InverseHessian:
     """The BFGS updates of a base operator by the latest pairs of a step s and its effect y."""
 
     def __init__(self, layout: Layout, base: Operator, memory: int) -> None:
@@ -93,11 +76,8 @@ class InverseHessian(Preconditioning):
             result += (weight - self.layout.dot(change, result) / curvature) * step
         return result
 
-    def _preconditioner(self, layout: Layout) -> Operator:
-        return self
 
-
-class QuasiNewton(Preconditioning):
+class QuasiNewton:
     """Keeps the L-BFGS pairs of your own optimiser, to approximate the inverse Hessian for free.
 
     Make it before you optimise, and afterwards pass it to `impact_factors` as the preconditioner.
@@ -114,7 +94,11 @@ class QuasiNewton(Preconditioning):
     """
 
     def __init__(
-        self, functional: ReducedFunctional, base: Any = None, *, max_pairs: int = 100
+        self,
+        functional: ReducedFunctional,
+        base: Preconditioner | None = None,
+        *,
+        max_pairs: int = 100,
     ) -> None:
         if not isinstance(functional, ReducedFunctional):
             raise InputError(f"Expected a ReducedFunctional, not a {type(functional).__name__}.")
@@ -123,7 +107,7 @@ class QuasiNewton(Preconditioning):
         self._controls = [control.block_variable for control in functional.controls]
         earlier = functional.derivative_cb_post
 
-        def record(*arguments: Any) -> Any:
+        def record(*arguments: object) -> object:
             # What the callback is given has been through a Riesz map, for some optimisers.
             point = np.concatenate([checkpoint_of(each) for each in self._controls])
             derivative = [
@@ -135,14 +119,16 @@ class QuasiNewton(Preconditioning):
 
         functional.derivative_cb_post = record
 
-    def _preconditioner(self, layout: Layout) -> InverseHessian:
-        if len(self._visits) < 2:
-            raise InputError("This QuasiNewton has no pairs. Make it before you optimise.")
-        if [each.output.function_space() for each in self._controls] != layout.spaces:
-            raise InputError("This QuasiNewton has recorded controls in other function spaces.")
-        inverse = InverseHessian(layout, as_preconditioner(self._base, layout), len(self._visits))
-        for (start, before), (end, after) in pairwise(self._visits):
-            # The last steps of an optimiser may be so short that their effect is round-off.
-            if np.any(layout.part_norms(end - start) > 1e-10 * layout.part_norms(end)):
-                inverse.update(end - start, after - before)
-        return inverse
+
+@approximate_inverse.register
+def _of_pairs(record: QuasiNewton, layout: Layout) -> Operator:
+    if len(record._visits) < 2:
+        raise InputError("This QuasiNewton has no pairs. Make it before you optimise.")
+    if [each.output.function_space() for each in record._controls] != layout.spaces:
+        raise InputError("This QuasiNewton has recorded controls in other function spaces.")
+    inverse = InverseHessian(layout, as_preconditioner(record._base, layout), len(record._visits))
+    for (start, before), (end, after) in pairwise(record._visits):
+        # The last steps of an optimiser may be so short that their effect is round-off.
+        if np.any(layout.part_norms(end - start) > 1e-10 * layout.part_norms(end)):
+            inverse.update(end - start, after - before)
+    return inverse

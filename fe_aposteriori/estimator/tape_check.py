@@ -19,9 +19,11 @@ from ..tape.compiled import compiled
 from ..tape.conversion import checkpoint_of
 from ..tape.cost import TapedCost, layout_of, marked_states
 from ..tape.trajectory import Trajectory
-from .impact import stock_replay_error
+from .analyse import stock_replay_error
 
 TOLERANCE = 1e-5
+# What kinks may do to the Hessian's action over changes of 1 % or less, and to a Taylor test.
+KINK_EFFECT, KINKED_TOLERANCE = 0.02, 1e-3
 GRADIENT_CAUSES = (
     "Likely causes: loose solver tolerances, or a form that is no polynomial and has no fixed "
     "quadrature degree, so that its derivatives get other rules."
@@ -79,19 +81,25 @@ def _derivative_checks(cost: TapedCost, centre: Array) -> Iterator[Row]:
     layout, rng = cost.layout, np.random.default_rng(0)
     offset, first, second = (_random_direction(layout, centre, rng) for _ in range(3))
     point = centre + 0.01 * offset  # At an optimum the gradient is zero, and tests nothing.
+    kinks = audit.kinks(cost)
+    tolerance = KINKED_TOLERANCE if kinks else TOLERANCE
 
     def judged(name: str, error: float, finding: str, causes: str) -> Row:
-        if error < TOLERANCE:
+        if error < tolerance:
             return name, error, None
         cost.gradient(point)
         cost.tangent(point, first)
         return name, error, f"{finding} {first_wrong_step(cost.sweeps, 1e-5) or causes}"
 
+    norm = lambda values: np.sqrt(layout.dot(values * offset, values * offset))
+    action, effect = cost.hessian(point, first), np.nan
+    if kinks:
+        change = lambda h: cost.gradient(point + h * first) - cost.gradient(point - h * first)
+        effect = max(norm(change(h) / (2 * h) - action) for h in (1e-2, 1e-3)) / (norm(action) or 1)
+    yield "smoothness", effect, None if effect <= KINK_EFFECT else kinks
     slope = layout.dot(cost.gradient(point), first)
     error = _taylor_error(lambda h: cost.value(point + h * first), slope, abs)
     yield judged("gradient", error, "The gradient fails its Taylor test.", GRADIENT_CAUSES)
-    norm = lambda values: np.sqrt(layout.dot(values * offset, values * offset))
-    action = cost.hessian(point, first)
     error = _taylor_error(lambda h: cost.gradient(point + h * first), action, norm)
     yield judged("Hessian", error, "The Hessian fails its Taylor test.", HESSIAN_CAUSES)
     left, right = layout.dot(second, action), layout.dot(first, cost.hessian(point, second))
@@ -99,14 +107,17 @@ def _derivative_checks(cost: TapedCost, centre: Array) -> Iterator[Row]:
     yield judged("symmetry", error, "The Hessian is not symmetric.", HESSIAN_CAUSES)
 
 
-def _checks(functional: Any, trajectory: Trajectory, at: Control | None) -> Iterator[Row]:
+def _checks(
+    functional: ReducedFunctional, trajectory: Trajectory | None, at: Control | None
+) -> Iterator[Row]:
     cause = "Annotation is still on, so the tape grows. Call pause_annotation() after recording."
     yield "annotation", np.nan, cause if annotate_tape() else None
     try:
         layout = layout_of(functional)
         point = None if at is None else checked_control(at, layout, "at")
         tape = compiled(original_of(functional), None if point is None else layout.split(point))
-        cost = TapedCost(tape, layout, marked_states(tape, trajectory), functional.scale)
+        states = [] if trajectory is None else marked_states(tape, trajectory)
+        cost = TapedCost(tape, layout, states, functional.scale)
     except TapeError as error:
         yield "set-up", np.nan, str(error)
         return
@@ -114,13 +125,13 @@ def _checks(functional: Any, trajectory: Trajectory, at: Control | None) -> Iter
     if point is None:
         point = np.concatenate([checkpoint_of(each.block_variable) for each in functional.controls])
     yield "replay", np.nan, tape.flaw or stock_replay_error(functional, tape)
-    yield "marks", np.nan, audit.misplaced_marks(cost)
-    yield "smoothness", np.nan, audit.kinks(cost)
+    if states:
+        yield "marks", np.nan, audit.misplaced_marks(cost)
     yield from _derivative_checks(cost, point)
 
 
 def check_tape(
-    functional: ReducedFunctional, trajectory: Trajectory, at: Control | None = None
+    functional: ReducedFunctional, trajectory: Trajectory | None = None, at: Control | None = None
 ) -> TapeCheck:
     """Test whether a tape is fit for the estimator, and name the likely cause of each failure.
 

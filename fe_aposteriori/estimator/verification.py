@@ -57,7 +57,7 @@ class Verification:
         qoi_at: Callable[[TapedCost, Array], float],
         solver: ConjugateGradients,
     ) -> None:
-        self._twin, self._claim, self._qoi_at, self._solver = cost.twin(), claim, qoi_at, solver
+        self._twin, self._claim, self._qoi_at, self._solver = cost.shifted(), claim, qoi_at, solver
         self._dot = cost.layout.dot
         self._curvature = float(self._dot(claim.influence, claim.image))
 

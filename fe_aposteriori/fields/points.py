@@ -6,6 +6,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import pandas as pd
 import scipy.sparse as sparse
 from pyadjoint import stop_annotating
 from scipy.spatial import KDTree
@@ -178,3 +179,14 @@ class Points:
         first, last = matrix.petscmat.getOwnershipRangeColumn()
         mine = (columns >= first) & (columns < last) & (values != 0)
         return sparse.csr_array((values[mine], (rows[mine], columns[mine] - first)), shape=shape)
+
+
+def by_position(field: fd.Function) -> pd.Series | None:
+    """The values of a scalar field on a ``VertexOnlyMesh``, on every rank; otherwise None."""
+    mesh = field.function_space().mesh()
+    if field.ufl_shape or mesh.topological_dimension:
+        return None
+    where = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    rows = np.concatenate(mesh.comm.allgather(np.column_stack([where, field.dat.data_ro])))
+    axes = ["x", "y", "z"][: mesh.geometric_dimension]
+    return pd.DataFrame(rows, columns=[*axes, "value"]).set_index(axes).value.sort_index()

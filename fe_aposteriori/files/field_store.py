@@ -19,9 +19,12 @@ class FieldWriter:
         self._spaces: list[Space] = []
         self._rows: dict[tuple[int, bool], dict[Any, tuple[int, Array]]] = {}
 
+    def can_hold(self, space: Space) -> bool:
+        return all(part.mesh() is self._mesh for part in space)
+
     def number_of(self, space: Space) -> int:
         if space not in self._spaces:
-            if any(part.mesh() is not self._mesh for part in space):
+            if not self.can_hold(space):
                 raise InputError("Only results whose fields are all on one mesh can be saved.")
             self._spaces.append(space)
         return self._spaces.index(space)

@@ -15,18 +15,21 @@ import pandas as pd
 from pyadjoint import no_annotations
 
 from .. import __version__
-from ..assimilation.analysis import Analysis
-from ..assimilation.budget import Budget
-from ..assimilation.budgeting import Sensitivities
-from ..assimilation.errors import Errors, require_errors
-from ..assimilation.observations import per_name, uniform_readings
-from ..estimator.factors import ImpactFactors
+from ..assimilation.budgeting import Assimilation, Sensitivities
+from ..assimilation.errors import require_errors
+from ..assimilation.observations import per_name
+from ..estimator.analysis import Analysis, client_of, optimum_of
+from ..estimator.budget import Budget, uniform_readings
+from ..estimator.factors import ImpactFactors, weights_of
+from ..estimator.stated import Errors
+from ..estimator.weighing import Weights
 from ..exceptions import InputError
-from ..fields.arrays import Array, Control, enlist
+from ..fields.arrays import Array, Control, Space, enlist
 from ..fields.cells import mesh_of
 from ..models import sphere
 from ..models.boundaries import boundary_names, name_boundaries
 from ..models.model import Model
+from . import saved_inputs
 from .field_store import FieldReader, FieldWriter
 from .output import on_first_rank
 from .saved_impact import control_rows, control_values, described, restored
@@ -42,13 +45,17 @@ class SavedResults:
     Attributes
     ----------
     mesh, space, times
-        Of the states. New errors must be fields on this mesh.
+        Of the states, or of the (first) control if none were marked.
+        New errors must be fields on this mesh.
     control
         The analysis.
     impacts
         The `ImpactFactors`.
     budget_tables, observations
         The ``table`` and the ``observations`` of each `Budget` that was saved.
+    sensitivities
+        Those of each `Budget` to its inputs. One to data on a ``VertexOnlyMesh`` is a ``Series`` by
+        position; one to any other field on a second mesh is None.
     warnings
         Reasons to doubt these results, as they were given to `save_results`.
     """
@@ -62,6 +69,7 @@ class SavedResults:
     observations: dict[str, pd.DataFrame]
     warnings: tuple[str, ...]
     _backgrounds: dict[str, Array] = field(repr=False)
+    sensitivities: dict[str, dict[str, saved_inputs.Restored]] = field(default_factory=dict)
 
     def biases(self, name: str, errors: Errors, model: Model | None = None) -> pd.Series:
         """How far these errors have moved the QoI of this name, by source and in "total".
@@ -72,6 +80,11 @@ class SavedResults:
         """
         if name not in self.budget_tables:
             raise InputError(f"There is no saved budget {name!r}, only {list(self.budget_tables)}.")
+        if name not in self._backgrounds:
+            raise InputError(
+                "Errors describe a FourDVar. Integrate an input's error against its field in "
+                f"sensitivities[{name!r}]."
+            )
         require_errors(errors)
         same = model and model.space == self.space and np.array_equal(model.times, self.times)
         if errors.forcing is not None and not same:
@@ -95,7 +108,8 @@ class SavedResults:
         """The ``value`` of each QoI, with the ``bias`` and the ``std`` of its budget."""
         rows = {name: {"value": impact.qoi_value} for name, impact in self.impacts.items()}
         for name, budget in self.budget_tables.items():
-            rows[name] |= {"bias": budget["bias"].sum(), "std": np.linalg.norm(budget["std"])}
+            rows[name] |= {"bias": budget["bias"].sum(skipna=False)}
+            rows[name] |= {"std": np.linalg.norm(budget["std"])}
         return pd.DataFrame.from_dict(rows, orient="index")
 
     def __repr__(self) -> str:
@@ -130,6 +144,10 @@ def _checkpoint(path: Path, mode: str, comm: Any) -> Iterator[fd.CheckpointFile]
     file.close()
 
 
+def _main_space(weights: Weights) -> Space:
+    return weights.states[0].space if weights.states else weights.layout.spaces[0]
+
+
 def _impact_of(result: Budget | ImpactFactors) -> ImpactFactors:
     return result.impact if isinstance(result, Budget) else result
 
@@ -138,11 +156,14 @@ def _entry(name: str, result: Any, analysis: Analysis | None, fields: FieldWrite
     impact = _impact_of(result)
     entry = {"name": name, **described(impact, fields)}
     if isinstance(result, Budget):
-        weights = impact._weights
-        if analysis is None or weights.point is not analysis._point:
+        weights = weights_of(impact)
+        if analysis is None or weights.point is not optimum_of(analysis).point:
             raise InputError(f"The budget {name!r} must be saved with the Analysis that gave it.")
-        by_background = analysis.problem._prior.solve(weights.influence)
-        entry["background"] = control_rows(weights.layout, by_background, fields, dual=True)
+        if isinstance(client := client_of(analysis), Assimilation):
+            by_background = client.parts.prior.solve(weights.influence)
+            entry["background"] = control_rows(weights.layout, by_background, fields, dual=True)
+        if found := result.sensitivities:
+            entry["inputs"] = [[key, saved_inputs.described(found[key], fields)] for key in found]
         entry |= {"budget": result.table.reset_index(), "observations": result.observations}
     return entry
 
@@ -171,15 +192,23 @@ def save_results(
     given = list(results.values()) if isinstance(results, Mapping) else []
     if not given or not all(isinstance(each, kinds) for each in given):
         raise InputError("save_results takes a mapping from names to Budgets or ImpactFactors.")
-    weights = _impact_of(given[0])._weights
-    path, mesh = Path(path), mesh_of(weights.states[0].space)
+    weights = weights_of(_impact_of(given[0]))
+    for other in (weights_of(_impact_of(each)) for each in given):
+        layout = weights.layout
+        if other.layout.spaces != layout.spaces or layout.sum(other.point != weights.point):
+            raise InputError("The results that are saved together must be of one optimum.")
+    has_model = analysis is not None and isinstance(client_of(analysis), Assimilation)
+    has_inputs = any(isinstance(each, Budget) and each.sensitivities for each in given)
+    is_plain = weights.states and weights.scale == 1 and not has_inputs
+    version = 1 if is_plain and (has_model or analysis is None) else 2
+    path, mesh = Path(path), mesh_of(_main_space(weights))
     fields = FieldWriter(mesh)
     index = {
         "written_by": __version__,
         "mesh": mesh.name,
         "sphere_resolution": sphere.resolution_of(mesh),
         "boundaries": list(boundary_names(mesh).items()),
-        "times": analysis and analysis.problem.model.times.tolist(),
+        "times": analysis.problem.model.times.tolist() if analysis and has_model else None,
         "warnings": [str(each) for each in warnings],
         "qois": [_entry(str(name), each, analysis, fields) for name, each in results.items()],
     }
@@ -191,7 +220,7 @@ def save_results(
         return Path(tempfile.mkdtemp(prefix=".unfinished-", dir=path.parent), CHECKPOINT)
 
     def publish() -> None:
-        write_index(scratch, index)
+        write_index(scratch, index, version)
         os.replace(scratch, path)
 
     scratch = on_first_rank(mesh.comm, stage)
@@ -223,10 +252,10 @@ def load_results(path: str | Path, *, comm: Any = fd.COMM_WORLD) -> SavedResults
         sphere.note_resolution(mesh, index["sphere_resolution"])
     impacts = {entry["name"]: restored(entry, fields) for entry in index["qois"]}
     budgets = {entry["name"]: entry for entry in index["qois"] if "budget" in entry}
-    weights = next(iter(impacts.values()))._weights
+    weights = weights_of(next(iter(impacts.values())))
     return SavedResults(
         mesh,
-        weights.states[0].space,
+        _main_space(weights),
         index["times"] and np.array(index["times"]),
         weights.layout.functions(weights.point),
         impacts,
@@ -235,6 +264,11 @@ def load_results(path: str | Path, *, comm: Any = fd.COMM_WORLD) -> SavedResults
         tuple(index["warnings"]),
         {
             name: control_values(entry["controls"], entry["background"], fields, dual=True)
+            for name, entry in budgets.items()
+            if "background" in entry
+        },
+        {
+            name: {key: saved_inputs.restored(e, fields) for key, e in entry.get("inputs", [])}
             for name, entry in budgets.items()
         },
     )

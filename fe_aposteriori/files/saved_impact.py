@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..estimator.factors import ImpactFactors
+from ..estimator.factors import ImpactFactors, weights_of
 from ..estimator.weighing import Factors, Weights
 from ..fields.arrays import Array, Layout
 from .field_store import FieldReader, FieldWriter
@@ -36,7 +36,7 @@ def described(impact: ImpactFactors, fields: FieldWriter) -> dict[str, Any]:
         own = (fields.add(space, getattr(factors, name), dual) for name, dual in names.items())
         return [fields.number_of(space), *own]
 
-    weights, layout = impact._weights, impact._weights.layout
+    weights, layout = weights_of(impact), weights_of(impact).layout
     return {
         **{name: np.asarray(getattr(impact, name)).item() for name in NUMBERS},
         "controls": [fields.number_of(space) for space in layout.spaces],

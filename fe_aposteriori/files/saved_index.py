@@ -11,14 +11,15 @@ import pandas as pd
 
 from ..exceptions import InputError
 
-GROUP, VERSION = "fe_aposteriori", 1
+# Version 2 adds inputs, tapes with no marks and scaled costs. What needs none is written as 1.
+GROUP, VERSION = "fe_aposteriori", 2
 
 
-def write_index(path: Path, index: dict[str, Any]) -> None:
+def write_index(path: Path, index: dict[str, Any], version: int) -> None:
     """Add it to a closed checkpoint. Each DataFrame in it becomes a group of columns."""
     with h5py.File(path, "r+") as file:
         root = file.create_group(GROUP)
-        root.attrs["format_version"] = VERSION
+        root.attrs["format_version"] = version
 
         def store(table: pd.DataFrame) -> dict[str, Any]:
             group, labels = root.create_group(f"table_{len(root)}"), {}

@@ -1,7 +1,7 @@
 """Maps of the globe and of plane domains."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import firedrake as fd
 import numpy as np
@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from pyadjoint import no_annotations
 
 from ..exceptions import InputError
-from ..fields.arrays import Array, global_sum, view
-from ..fields.points import Points
+from ..fields.arrays import Array, global_sum, is_real, view
+from ..fields.points import Points, by_position
 from ..models.sphere import RADIUS, local_axes, regular_grid, resolution_of
 from .field_plots import along_interval
 from .style import colours, literal, panels
@@ -76,10 +76,19 @@ def _cells(field: fd.Function) -> tuple[Array, Array]:
     return tuple(np.concatenate(mesh.comm.allgather(each)) for each in (corners, values))
 
 
+def can_be_drawn(field: object) -> TypeGuard[fd.Function]:
+    if not isinstance(field, fd.Function) or field.ufl_shape or is_real(field.function_space()):
+        return False
+    mesh = field.function_space().mesh()
+    return bool(resolution_of(mesh)) or (mesh.geometric_dimension <= 2 and not mesh.extruded)
+
+
 def _draw_function(axis: Any, field: fd.Function, contours: Any, cells: bool) -> Any:
     mesh = field.function_space().mesh()
     if field.ufl_shape:
         raise InputError("A map shows a scalar field.")
+    if (points := by_position(field)) is not None:
+        return _draw_points(axis, points, contours)
     if resolution_of(mesh):
         return _draw_grid(axis, _on_globe(field), contours)
     if mesh.geometric_dimension == 1:

@@ -6,7 +6,7 @@ import firedrake as fd
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..assimilation.budget import Budget
+from ..estimator.budget import Budget
 from ..fields.arrays import Array
 from .map_plots import maps
 from .style import literal, panels

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..assimilation.analysis import Analysis
-from ..assimilation.budget import Budget
+from ..estimator.analysis import Analysis
+from ..estimator.budget import MOST_LISTED, ONE_PERCENT, Budget, shown_table
 from .style import literal, panels
 
 
@@ -61,5 +61,7 @@ def sensors(budget: Budget, *, most: int = 12) -> Figure:
 
 
 def sources(budget: Budget) -> Figure:
-    """The budget's biases and standard deviations."""
+    """The budget's biases and standard deviations; or the inputs that it lists."""
+    if ONE_PERCENT in budget.table:
+        return bars(shown_table(budget)[:MOST_LISTED], {ONE_PERCENT: "Change for 1 % more"})
     return bars(budget.table, {"bias": "Bias", "std": "Standard deviation"})

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..assimilation.analysis import Analysis, require_analysis
-from ..assimilation.noise import Noise
+from ..assimilation.budgeting import Assimilation, assimilation_of
+from ..estimator.analysis import Analysis
+from ..estimator.stated import Noise
 from ..exceptions import TrustWarning
 from ..fields.arrays import Array
 
@@ -74,18 +75,18 @@ def _is_excessive(ratio: float, freedom: float, significance: float = SIGNIFICAN
 
 
 def _background_ratio(
-    analysis: Analysis, increments: Array, innovations: Array
+    found: Assimilation, increments: Array, innovations: Array
 ) -> tuple[float, float]:
     """Desroziers' ratio and its degrees of freedom, from a randomised trace of R⁻¹ G B Gᵀ."""
-    problem, rng = analysis.problem, np.random.default_rng(0)
-    recording = analysis._recording
-    weigh = problem._noise.solve
+    problem, rng = found.parts, np.random.default_rng(0)
+    recording = found.recording
+    weigh = problem.noise.solve
     duals = [
-        recording.observe_transposed(analysis._point, weigh(problem._noise.sample(rng)))
+        recording.observe_transposed(found.optimum.point, weigh(problem.noise.sample(rng)))
         for _ in range(PROBES)
     ]
-    images = np.array([problem._prior.action(dual) for dual in duals])
-    gram = problem._layout.dot(np.array(duals), images.T)
+    images = np.array([problem.prior.action(dual) for dual in duals])
+    gram = problem.layout.dot(np.array(duals), images.T)
     expected = gram.diagonal().mean()
     freedom = expected**2 / np.mean(gram[np.triu_indices(PROBES, 1)] ** 2)
     # The estimate of the expected value has an error of its own.
@@ -95,12 +96,12 @@ def _background_ratio(
 
 def consistency(analysis: Analysis) -> Consistency:
     """Test the residuals of an analysis, and warn if they show that error bars are too small."""
-    require_analysis(analysis)
-    problem, residuals = analysis.problem, analysis._residuals
-    innovations = problem._values - problem.predict(problem.background)
-    weighted = problem._noise.solve(residuals)
-    rows = problem._table[["sensor", "variable", "time"]].assign(
-        channel=problem._channels,
+    found = assimilation_of(analysis, "consistency", takes_bounds=True)
+    problem, residuals = found.parts, found.residual_values
+    innovations = problem.values - problem.predict(problem.background)
+    weighted = problem.noise.solve(residuals)
+    rows = problem.table[["sensor", "variable", "time"]].assign(
+        channel=problem.channels,
         residual=residuals,
         square=residuals**2,
         desroziers=weighted * innovations,
@@ -124,7 +125,7 @@ def consistency(analysis: Analysis) -> Consistency:
     pairs = table["count"] - 1
     correlation = float((table.autocorrelation * pairs).sum() / max(pairs.sum(), 1))
     chi_squared = 2 * analysis.cost / len(rows)
-    background_ratio, freedom = _background_ratio(analysis, innovations - residuals, innovations)
+    background_ratio, freedom = _background_ratio(found, innovations - residuals, innovations)
 
     findings = []
     if _is_excessive(chi_squared, len(rows)):
@@ -140,7 +141,7 @@ def consistency(analysis: Analysis) -> Consistency:
             f"the background is {np.sqrt(background_ratio):.2g} times further off than B allows"
         )
     threshold = max(SMALLEST_CORRELATION, stats.norm.isf(SIGNIFICANCE) / np.sqrt(pairs.sum() or 1))
-    if correlation > threshold and "full" not in problem._noise.kind:
+    if correlation > threshold and "full" not in problem.noise.kind:
         findings.append(
             f"successive residuals have correlation {correlation:.2f}, where R assumes none"
         )
@@ -150,7 +151,7 @@ def consistency(analysis: Analysis) -> Consistency:
 
     decay = table.autocorrelation.fillna(0).clip(1e-300, 1 - 1e-9)
     memory = (-channels.gap.median() / np.log(decay)).fillna(0)
-    of_each = lambda column: column.loc[problem._channels].to_numpy()
+    of_each = lambda column: column.loc[problem.channels].to_numpy()
     return Consistency(
         chi_squared,
         float(stats.chi2.sf(2 * analysis.cost, len(rows))),

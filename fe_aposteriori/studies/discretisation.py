@@ -9,9 +9,10 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 
-from ..assimilation.analysis import Analysis, require_analysis
-from ..assimilation.fourdvar import FourDVar
-from ..estimator.factors import ImpactFactors
+from ..assimilation.budgeting import assimilation_of
+from ..assimilation.fourdvar import FourDVar, parts_of_problem
+from ..estimator.analysis import Analysis, belongs_to
+from ..estimator.factors import ImpactFactors, weights_of
 from ..estimator.qoi import QoI, require_arguments
 from ..exceptions import InputError, TrustWarning
 from ..fields.arrays import Array, function, parts_agree
@@ -47,15 +48,6 @@ class DiscretisationError:
     by_step: pd.DataFrame
     _qoi_gradient: Array = field(repr=False)
 
-    def _is_for(self, analysis: Analysis, impact: ImpactFactors) -> bool:
-        """Two QoIs can have the same value, so their gradients are compared too."""
-        weights = impact._weights
-        return (
-            analysis is self.analysis
-            and math.isclose(self.value, impact.qoi_value, rel_tol=1e-9)
-            and parts_agree(weights.layout, self._qoi_gradient, weights.qoi_gradient, 1e-6)
-        )
-
     @property
     def total(self) -> float:
         return self.space + self.time
@@ -72,6 +64,17 @@ class DiscretisationError:
         )
 
 
+@belongs_to.register
+def _is_for(error: DiscretisationError, analysis: Analysis, impact: ImpactFactors) -> bool:
+    """Two QoIs can have the same value, so their gradients are compared too."""
+    weights = weights_of(impact)
+    return (
+        analysis is error.analysis
+        and math.isclose(error.value, impact.qoi_value, rel_tol=1e-9)
+        and parts_agree(weights.layout, error._qoi_gradient, weights.qoi_gradient, 1e-6)
+    )
+
+
 def built(build: Builder, mesh: fd.MeshGeometry, step: float | None) -> FourDVar:
     if step is None:
         require_arguments(build, "mesh", "Without step=, build")
@@ -85,7 +88,7 @@ def built(build: Builder, mesh: fd.MeshGeometry, step: float | None) -> FourDVar
 
 def _warn_if_the_cost_depends_on_the_mesh(coarse: FourDVar, fine: FourDVar) -> None:
     reason = None
-    if coarse._prior.depends_on_mesh:
+    if parts_of_problem(coarse).prior.depends_on_mesh:
         reason = "The prior is diagonal. Use Covariance.correlated or Covariance.white"
     for before, after in zip(coarse.observations, fine.observations):
         integrated = before.sensors._numbering and before._noise.kind not in (
@@ -124,18 +127,18 @@ def discretisation_error(
         Of convergence in space and time; by default the model's. Halving removes 1 − 2⁻ᵖ of an
         error of order p, and the estimate is scaled up by that.
     """
-    require_analysis(analysis)
+    solved = assimilation_of(analysis, "discretisation_error")
     problem = analysis.problem
     mesh, orders = mesh_of(problem.model.space), orders or problem.model.orders
     if min(orders) <= 0:
         raise InputError(f"The orders must be positive, not {orders}.")
     in_space, in_time = (1 / (1 - 2.0**-order) for order in orders)
-    impact = analysis.impact_factors(qoi, rtol=max(analysis._rtol, 1e-4))
+    impact = analysis.impact_factors(qoi, rtol=max(solved.optimum.rtol, 1e-4))
     finer = built(build, refined(mesh), step)
     if len(finer.model.times) != len(problem.model.times):
         raise InputError("With this step, build makes other times than those of the analysis.")
     _warn_if_the_cost_depends_on_the_mesh(problem, finer)
-    found = weighted_residuals(analysis, impact, qoi, finer)
+    found = weighted_residuals(solved, impact, qoi, parts_of_problem(finer))
     cells = function(fd.FunctionSpace(mesh, "DG", 0), in_space * found.cells())
     cells.rename("discretisation error")
     steps = pd.DataFrame({"space": in_space * found.steps, "time": 0.0}).rename_axis("step")
@@ -143,7 +146,9 @@ def discretisation_error(
         shorter = built(build, mesh, step / 2)
         if len(shorter.model.times) <= len(problem.model.times):
             raise InputError("With half the step, build must make a model with more times.")
-        steps["time"] = in_time * weighted_residuals(analysis, impact, qoi, shorter).steps
+        steps["time"] = (
+            in_time * weighted_residuals(solved, impact, qoi, parts_of_problem(shorter)).steps
+        )
     space, time = np.sum(steps.to_numpy(), axis=0)
     require_finite(space + time, mesh.comm, "the discretisation error")
     return DiscretisationError(
@@ -153,5 +158,5 @@ def discretisation_error(
         float(time),
         cells,
         steps,
-        impact._weights.qoi_gradient,
+        weights_of(impact).qoi_gradient,
     )

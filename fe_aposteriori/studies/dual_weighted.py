@@ -17,12 +17,12 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..assimilation.analysis import Analysis
-from ..assimilation.fourdvar import FourDVar
+from ..assimilation.budgeting import Assimilation
+from ..assimilation.formulation import Formulation
 from ..estimator.covariance_kinds import Operator
-from ..estimator.factors import ImpactFactors
+from ..estimator.factors import ImpactFactors, weights_of
 from ..estimator.hessian import ConjugateGradients, Stop
-from ..estimator.impact import hessian_solver, read_weights
+from ..estimator.optimum import Optimum, read_weights
 from ..estimator.qoi import Forecast, QoI, linearise
 from ..estimator.weighing import Factors
 from ..exceptions import TrustWarning
@@ -41,11 +41,11 @@ ROUGHLY = Stop(rtol=0.01, max_iterations=50)
 class Lifting:
     """From the control and the fields of a problem to those of a richer one."""
 
-    def __init__(self, coarse: FourDVar, fine: FourDVar) -> None:
+    def __init__(self, coarse: Formulation, fine: Formulation) -> None:
         self.coarse, self.fine = coarse, fine
         self._parts: dict = {}
         self._transfers: dict[tuple, Transfer] = {}
-        self.control = self.between(coarse._layout, fine._layout)
+        self.control = self.between(coarse.layout, fine.layout)
 
     def between(self, coarse: Layout, fine: Layout) -> Transfer:
         if (key := (*coarse.spaces, *fine.spaces)) not in self._transfers:
@@ -54,15 +54,15 @@ class Lifting:
 
     def increment(self, values: Array, detail: Array | None = None) -> Array:
         """The lift of a change of the control, plus B times a fine dual ``detail``."""
-        prior = self.fine._prior.action
-        detail = np.zeros(self.fine._layout.size) if detail is None else detail
-        if self.coarse._prior.depends_on_mesh:
+        prior = self.fine.prior.action
+        detail = np.zeros(self.fine.layout.size) if detail is None else detail
+        if self.coarse.prior.depends_on_mesh:
             return self.control.prolong(values) + prior(detail)
         # Lifting B⁻¹ × values spares the finer B⁻¹ the kinks of a coarse field.
-        return prior(self.control.prolong_dual(self.coarse._prior.solve(values)) + detail)
+        return prior(self.control.prolong_dual(self.coarse.prior.solve(values)) + detail)
 
     def point(self, values: Array) -> Array:
-        return self.fine._background + self.increment(values - self.coarse._background)
+        return self.fine.background + self.increment(values - self.coarse.background)
 
 
 @dataclass(frozen=True)
@@ -112,18 +112,18 @@ class Contributions:
         return sums[meshes[0]] + cells.restrict(sums[meshes[1]]) + evenly
 
 
-def on_finer_steps(qoi: QoI, coarse: FourDVar, fine: FourDVar) -> QoI:
+def on_finer_steps(qoi: QoI, coarse: Formulation, fine: Formulation) -> QoI:
     """The same QoI, where a forecast keeps its time."""
     if not isinstance(qoi, Forecast):
         return qoi
     return Forecast(int(matching_steps(coarse.model.times, fine.model.times)[qoi.step]), qoi.qoi)
 
 
-def _two_level_inverse(analysis: Analysis, lifting: Lifting, dual: Array) -> Array:
+def _two_level_inverse(optimum: Optimum, lifting: Lifting, dual: Array) -> Array:
     """About the richer Hessian's inverse: the coarse one's, and the prior for finer detail."""
     restricted = lifting.control.restrict(dual)
     detail = dual - lifting.control.prolong_dual(restricted)
-    return lifting.increment(analysis._solver.iterate(restricted, ROUGHLY).values, detail)
+    return lifting.increment(optimum.solver.iterate(restricted, ROUGHLY).values, detail)
 
 
 def _correction(
@@ -160,12 +160,12 @@ def _correction(
 
 @no_annotations
 def weighted_residuals(
-    analysis: Analysis, impact: ImpactFactors, qoi: QoI, richer: FourDVar
+    assimilation: Assimilation, impact: ImpactFactors, qoi: QoI, richer: Formulation
 ) -> Contributions:
-    problem, coarse = analysis.problem, impact._weights
+    problem, optimum, coarse = assimilation.parts, assimilation.optimum, weights_of(impact)
     lifting = Lifting(problem, richer)
-    control, point = lifting.control, lifting.point(analysis._point)
-    cost = richer._record(point).cost
+    control, point = lifting.control, lifting.point(optimum.point)
+    cost = richer.record(point).cost
     linear = linearise(on_finer_steps(qoi, problem, richer), cost, point)
     gradient = cost.gradient(point)
 
@@ -173,16 +173,16 @@ def weighted_residuals(
     detail = linear.gradient - control.prolong_dual(coarse.qoi_gradient)
     influence = lifting.increment(coarse.influence, detail)
     defect = control.restrict(linear.gradient - cost.hessian(point, influence))
-    influence += lifting.increment(analysis._solver.iterate(defect, ROUGHLY).values)
+    influence += lifting.increment(optimum.solver.iterate(defect, ROUGHLY).values)
     fine, left_over = read_weights(cost, point, linear, influence)
     known = impact.qoi_value - impact.optimiser_error - linear.value
     total = known + cost.layout.dot(influence, gradient)
     # What is left of ζ's equation, times the step to the richer optimum, is the total's own error.
-    inverse = partial(_two_level_inverse, analysis, lifting)
+    inverse = partial(_two_level_inverse, optimum, lifting)
     if abs(cost.layout.dot(left_over, inverse(gradient))) > ACCURACY * abs(total):
-        solver = hessian_solver(cost, point, None)
+        solver = ConjugateGradients(partial(cost.hessian, point), cost.layout, inverse)
         influence = influence + _correction(
-            solver, inverse, richer._prior.action, left_over, gradient, total
+            solver, inverse, richer.prior.action, left_over, gradient, total
         )
         fine, left_over = read_weights(cost, point, linear, influence)
         total = known + cost.layout.dot(influence, gradient)
@@ -206,7 +206,7 @@ def weighted_residuals(
     gap = lambda place, name: (
         transfers[place.block].prolong(getattr(place.coarse, name)) - getattr(place.fine, name)
     )
-    shift = control.prolong(analysis._point) - point
+    shift = control.prolong(optimum.point) - point
     residuals = imposed_hessian(
         cost,
         point,
@@ -232,7 +232,7 @@ def weighted_residuals(
         # Where Dirichlet data fixes the solution, the weight is what the multiplier leaves over.
         flux = weights.incoming - block.jacobian_action(weights.second_adjoint, transpose=True)
         found.add(place.step, weights.layout, np.where(weights.second_adjoint == 0, flux * jump, 0))
-    prior = richer._prior.solve
+    prior = richer.prior.solve
     found.add_weighted(0, control, gradient + residuals.control - prior(shift), influence)
     found.add(0, control.fine, (prior(influence) + left_over) * shift)
     found.complete(total)

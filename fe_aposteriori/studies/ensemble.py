@@ -14,20 +14,21 @@ import pandas as pd
 from firedrake.petsc import PETSc
 from scipy import stats
 
-from ..assimilation.analysis import Analysis
-from ..assimilation.budget import Budget
-from ..assimilation.budgeting import make_budget
-from ..assimilation.errors import Errors
 from ..assimilation.fourdvar import FourDVar
-from ..assimilation.noise import Noise, NoiseOperators
+from ..estimator.analysis import Analysis, optimum_of
+from ..estimator.budget import Budget
+from ..estimator.inputs import Inputs
+from ..estimator.optimum import Request
 from ..estimator.qoi import QoI
+from ..estimator.quasi_newton import Preconditioner
+from ..estimator.stated import Errors, Noise
 from ..exceptions import InputError, NumericalError, TrustWarning
 from ..fields.checks import require_probability
 from ..files.members import Setting, format_of, open_folder, other_settings, store_member
 from ..files.output import on_first_rank
 from ..progress import progress_of
-from .ensemble_settings import fingerprint, fingerprint_of_format_1
-from .validation import converged, solved
+from .ensemble_members import Members, OfErrors, OfInputs
+from .experiments import solved, takes_inputs
 
 NUMBERS_BEFORE_COLLECTING = 100_000
 
@@ -123,10 +124,11 @@ def run_ensemble(
     noise: Noise | None = None,
     *,
     members: int,
+    inputs: Inputs | None = None,
     seed: int = 0,
     folder: str | Path | None = None,
     ensemble: fd.Ensemble | None = None,
-    preconditioner: Any = None,
+    preconditioner: Preconditioner | None = None,
     rtol: float = 1e-8,
     max_iterations: int = 1000,
     progress: bool = True,
@@ -139,90 +141,63 @@ def run_ensemble(
         The problem without errors, or its `Analysis`.
     errors, noise
         The mean and the covariances of the errors, as for `Analysis.budget`.
+    inputs
+        Instead of those, `Input`s. The analysis that is given has their biases already, so the
+        ideal problem is a private copy without them.
     folder
         Keeps each member as it finishes. A later call with the same settings goes on from there,
         and one with others is refused.
     ensemble
         Runs members side by side. Build the mesh on ``ensemble.comm``.
     preconditioner, rtol, max_iterations
-        For each member's `FourDVar.solve`. By default that of the mean errors preconditions it.
+        For each member's solve. By default that of the mean errors preconditions it.
     """
     if members < 3:
         raise InputError(f"An ensemble needs at least 3 members, not {members}.")
-    before = solved(ideal, rtol=rtol, progress=progress)
-    problem, mean, comm = before.problem, errors or Errors(), before.problem._layout.comm
+    request = Request(preconditioner, rtol=rtol, max_iterations=max_iterations, progress=progress)
+    given = solved(ideal, Request(rtol=rtol, progress=progress))
+    optimum = optimum_of(given)
+    comm = optimum.layout.comm
     if ensemble is not None and comm.size != ensemble.comm.size:
         raise InputError("Build the problem's mesh on the ensemble's communicator, ensemble.comm.")
     world = comm if ensemble is None else ensemble.global_comm
-    draw = lambda number: problem.draw_errors([seed, number], noise)
-    perturbed = lambda drawn: problem.perturbed(mean).perturbed(drawn)
+    source: Members
+    if takes_inputs(given, errors, noise, inputs):
+        source = OfInputs(given, qoi, inputs or {}, seed, request)
+    else:
+        source = OfErrors(given, qoi, errors, noise, seed, request)
 
     stored: list[dict[str, Any]] = []
     if folder is not None:
         version = on_first_rank(world, lambda: format_of(Path(folder)))
-        settings: dict[str, Setting] = {"seed": int(seed), "rtol": rtol}
-        if version == 1:
-            settings |= fingerprint_of_format_1(problem, perturbed(draw(0)), qoi)
-        else:
-            settings |= fingerprint(problem, qoi, mean, draw(0))
+        settings: dict[str, Setting] = {"seed": int(seed), "rtol": rtol} | source.settings(version)
         stored = on_first_rank(world, lambda: open_folder(Path(folder), settings))
-    # Members scatter about the problem with the mean errors, so that is where noise is weighed.
-    centre, ideal_value = before, before.evaluate(qoi)
-    if errors is not None:
-        centre = problem.perturbed(mean).solve(
-            before.control, preconditioner=preconditioner or before, rtol=rtol, progress=progress
-        )
-        converged(centre, "the problem with the mean errors")
-    sensitivities = centre._sensitivities(
-        qoi, preconditioner=preconditioner, rtol=rtol, progress=progress
-    )
-    operators = NoiseOperators(problem, noise or Noise())
-    budget = make_budget(centre.problem, centre._residuals, sensitivities, mean, operators)
-    expected = 0.0
-    if errors is not None:
-        ends = (
-            budget,
-            before.budget(
-                qoi, errors, preconditioner=preconditioner or centre, rtol=rtol, progress=progress
-            ),
-        )
-        expected = float(np.mean([each.table.bias.drop("optimiser").sum() for each in ends]))
-
-    def estimate_of(drawn: Errors) -> float:
-        data, background, model = sensitivities.biases(problem, drawn)
-        return float(expected + data.sum() + background + model.total)
+    budget, expected, ideal_value = source.budget, source.expected, source.ideal_value
 
     def run_member(number: int) -> dict[str, Any]:
-        estimate = estimate_of(drawn := draw(number))
+        estimate = expected + source.deviation(number)
         member = {"member": number, "actual": None, "estimate": estimate, "iterations": 0}
         try:
-            with warnings.catch_warnings(action="ignore", category=TrustWarning):
-                after = perturbed(drawn).solve(
-                    centre.control,
-                    preconditioner=preconditioner or centre,
-                    rtol=rtol,
-                    max_iterations=max_iterations,
-                    progress=False,
-                )
+            after = source.solve(number)
         except (NumericalError, fd.ConvergenceError) as error:
             return member | {"failure": str(error)}
-        actual = after.evaluate(qoi) - ideal_value if after.converged else None
-        failure = after._failure or ""
-        return member | {"actual": actual, "iterations": after.iterations, "failure": failure}
+        actual = None if after.failure else after.evaluate(qoi) - ideal_value
+        iterations = len(after.history) - 1
+        return member | {"actual": actual, "iterations": iterations, "failure": after.failure or ""}
 
     def disagreements() -> Iterator[str | None]:
         """The members themselves show what the settings miss, as far as the solvers' accuracy."""
-        loosest = max(rtol, before._rtol, 1e-12)
+        loosest = max(rtol, optimum.rtol, 1e-12)
         accuracy = np.sqrt(loosest)
         floor = accuracy * (budget.std + abs(expected))
         for each in (
             stored if ensemble is None else stored[ensemble.ensemble_rank :: ensemble.ensemble_size]
         ):
             yield _disagreement(
-                "estimate", each, estimate_of(draw(each["member"])), accuracy, floor
+                "estimate", each, expected + source.deviation(each["member"]), accuracy, floor
             )
-        # Format 1 does not tell apart QoIs that differ only in their curvature.
-        if version == 1 and (good := [each for each in stored if not each["failure"]]):
+        # These settings do not tell apart QoIs that differ only in their curvature.
+        if (version == 1 or inputs) and (good := [each for each in stored if not each["failure"]]):
             each = max(good, key=lambda each: abs(each["estimate"]))
             floor += accuracy * np.sqrt(budget.impact.posterior_variance) + 1e-12 * abs(ideal_value)
             yield _disagreement(
@@ -238,7 +213,7 @@ def run_ensemble(
     if ensemble is not None:
         waiting = waiting[ensemble.ensemble_rank :: ensemble.ensemble_size]
     mine, uncollected = [], 0
-    tape_size = len(problem.model.times) * (problem.model.space.dim() + 1000)
+    tape_size = len(optimum.cost.sweeps.needed) * (optimum.layout.dimension + 1000) // 2
     with progress_of("Ensemble", world, progress) as report:
         for number in waiting:
             mine.append(run_member(number))

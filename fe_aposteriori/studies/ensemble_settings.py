@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import firedrake as fd
 import numpy as np
 
-from ..assimilation.errors import Errors
-from ..assimilation.fourdvar import FourDVar
+from ..assimilation.formulation import Formulation
+from ..assimilation.fourdvar import FourDVar, parts_of_problem
 from ..estimator.qoi import QoI, evaluate
+from ..estimator.stated import Errors
 from ..exceptions import NumericalError
 from ..fields.arrays import Array, Layout
 from ..fields.numbering import Numbering
@@ -33,11 +34,11 @@ class _Sketch:
 
 
 def _responses(
-    problem: FourDVar, qoi: QoI, points: Sequence[Array], weights: Array
+    problem: Formulation, qoi: QoI, points: Sequence[Array], weights: Array
 ) -> tuple[list[list[float]], list[list[float]]]:
     """The weighted predictions, and the QoI, at those of the points where they exist."""
     predictions, values = [], []
-    recording = problem._record()
+    recording = problem.record()
     for point in points:
         try:
             predictions += (weights @ recording.prediction(point)).tolist()
@@ -47,32 +48,33 @@ def _responses(
     return [predictions], [values]
 
 
-def fingerprint(ideal: FourDVar, qoi: QoI, mean: Errors, drawn: Errors) -> dict[str, Setting]:
+def fingerprint(problem: FourDVar, qoi: QoI, mean: Errors, drawn: Errors) -> dict[str, Setting]:
     """Each entry depends only on what it names and on those before it."""
-    layout, count, rng = ideal._layout, len(ideal._table), np.random.default_rng(0)
+    ideal = parts_of_problem(problem)
+    layout, count, rng = ideal.layout, len(ideal.table), np.random.default_rng(0)
     probes = rng.standard_normal((PROBES, count))
-    weighted = np.array([ideal._noise.solve(each) for each in probes])
+    weighted = np.array([ideal.noise.solve(each) for each in probes])
     precision = np.sqrt(np.linalg.norm(weighted, axis=0) / np.linalg.norm(probes, axis=0))
     weights = probes * precision  # They take the units out of the observations.
-    correlation = weights @ ideal._noise.action(weights[0])
+    correlation = weights @ ideal.noise.action(weights[0])
 
     of_control = _Sketch(layout)
-    images = [ideal._prior.action(rows[0]) for rows in of_control.duals]
+    images = [ideal.prior.action(rows[0]) for rows in of_control.duals]
     # A standard deviation in each part, since QoIs and models can agree at the background.
     step = sum(x / np.sqrt(layout.dot(rows[0], x)) for rows, x in zip(of_control.duals, images))
-    points = [ideal._background + sign * step for sign in (0, 1, -1)]
+    points = [ideal.background + sign * step for sign in (0, 1, -1)]
     predictions, values = _responses(ideal, qoi, points, weights)
 
     def sketches(errors: Errors) -> tuple[Setting, Setting]:
-        errors = ideal._scaled(errors, 1.0)
+        errors = ideal.scaled(errors, 1.0)
         data = np.zeros(count) if errors.data is None else errors.data
         shift = layout.join(errors.background) if errors.background else np.zeros(layout.size)
         return [(weights @ data).tolist()], of_control(shift)
 
     biased: Setting = []
     if mean.model is not None or mean.forcing is not None:
-        with_error = ideal.perturbed(Errors(model=mean.model, forcing=mean.forcing))
-        biased = sum(_responses(with_error, qoi, points, weights), [])
+        with_error = problem.perturbed(Errors(model=mean.model, forcing=mean.forcing))
+        biased = sum(_responses(parts_of_problem(with_error), qoi, points, weights), [])
     model_noise: Setting = []
     if drawn.model:
         states = Layout([ideal.model.space])
@@ -81,10 +83,10 @@ def fingerprint(ideal: FourDVar, qoi: QoI, mean: Errors, drawn: Errors) -> dict[
     return {
         "number of controls": layout.dimension,
         "number of observations": count,
-        "background": of_control(ideal._background),
+        "background": of_control(ideal.background),
         "prior covariance": of_control(sum(images)),
         "observations' covariance": [[*(probes @ np.log(precision)), *correlation]],
-        "observed values": [(weights @ ideal._values).tolist()],
+        "observed values": [(weights @ ideal.values).tolist()],
         "model or sensors": predictions,
         "QoI": values,
         **dict(zip(("errors of the data", "errors of the background"), sketches(mean))),
@@ -94,16 +96,17 @@ def fingerprint(ideal: FourDVar, qoi: QoI, mean: Errors, drawn: Errors) -> dict[
     }
 
 
-def fingerprint_of_format_1(ideal: FourDVar, first: FourDVar, qoi: QoI) -> dict[str, Setting]:
-    """``first`` is the problem of member 0."""
-    point, other = ideal._background, first._background
-    cost, perturbed = ideal._record(point).cost, first._record(other).cost
+def fingerprint_of_format_1(problem: FourDVar, member: FourDVar, qoi: QoI) -> dict[str, Setting]:
+    """``member`` is the problem of member 0."""
+    ideal, first = parts_of_problem(problem), parts_of_problem(member)
+    point, other = ideal.background, first.background
+    cost, perturbed = ideal.record(point).cost, first.record(other).cost
     gradient = cost.gradient(point)
     return {
-        "number of controls": ideal._layout.dimension,
-        "number of observations": len(ideal._table),
+        "number of controls": ideal.layout.dimension,
+        "number of observations": len(ideal.table),
         "cost at the background": cost.value(point),
-        "gradient at the background": ideal._layout.dot(gradient, ideal._prior.action(gradient)),
+        "gradient at the background": ideal.layout.dot(gradient, ideal.prior.action(gradient)),
         "QoI at the background": evaluate(qoi, cost, point),
         "cost of member 0 at its background": perturbed.value(other),
         "QoI of member 0 at its background": evaluate(qoi, perturbed, other),

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from ..assimilation.analysis import Analysis, require_analysis
-from ..assimilation.observations import uniform_readings
+from ..assimilation.budgeting import assimilation_of
+from ..estimator.analysis import Analysis
+from ..estimator.budget import uniform_readings
+from ..estimator.optimum import Request
 from ..estimator.qoi import QoI
 from ..exceptions import InputError
 from ..fields.arrays import Array
-from .posterior import Posterior
+from .posterior import Posterior, observed_directions
 from .posterior import posterior as low_rank_posterior
 
 EXACT_TOLERANCE = 1e-8
@@ -23,17 +25,18 @@ class InnovationPrecision:
     """W = R⁻¹ − UᵀU with α, from which observations can be removed one group after another."""
 
     def __init__(self, analysis: Analysis, posterior: Posterior | None) -> None:
-        problem = analysis.problem
+        found = assimilation_of(analysis, "Leaving out observations")
+        problem = found.parts
         posterior = posterior or low_rank_posterior(analysis, tolerance=EXACT_TOLERANCE)
         self.posterior = posterior
-        posterior._origin.require(analysis)
-        self._weigh = problem._noise.solve
-        self.count = len(problem._table)
-        is_diagonal = problem._noise.kind == "diagonal"
+        observed = observed_directions(posterior, analysis)
+        self._weigh = problem.noise.solve
+        self.count = len(problem.table)
+        is_diagonal = problem.noise.kind == "diagonal"
         self._diagonal = self._weigh(np.ones(self.count)) if is_diagonal else None
-        weighted = np.array([self._weigh(row) for row in posterior._space.observed])
+        weighted = np.array([self._weigh(row) for row in observed])
         self._factors = [(weighted / np.sqrt(1 + posterior.eigenvalues)[:, None]).T.copy()]
-        self.weighted_residuals = self._weigh(analysis._residuals)
+        self.weighted_residuals = self._weigh(found.residual_values)
 
     def apply(self, values: Array) -> Array:
         return self._weigh(values) - sum(u @ (values @ u) for u in self._factors)
@@ -98,13 +101,13 @@ def observation_impact(
     A table of the QoI's ``sensitivity`` to a bias; the ``impact`` s·(y − H(xᵇ)), which is how far
     the observations moved it from the background's value; and its change ``if_dropped``.
     """
-    require_analysis(analysis)
+    found = assimilation_of(analysis, "observation_impact")
     if by not in ("sensor", "variable", "time", None):
         raise InputError(f"by must be 'sensor', 'variable', 'time' or None, not {by!r}.")
-    problem, precision = analysis.problem, InnovationPrecision(analysis, posterior)
-    sensitivity = analysis._sensitivities(qoi, preconditioner=precision.posterior).data
-    innovations = problem._values - problem.predict(problem.background)
-    table = problem._table.assign(sensitivity=sensitivity, impact=sensitivity * innovations)
+    problem, precision = found.parts, InnovationPrecision(analysis, posterior)
+    sensitivity = found.sensitivities(qoi, Request(precision.posterior)).data
+    innovations = problem.values - problem.predict(problem.background)
+    table = problem.table.assign(sensitivity=sensitivity, impact=sensitivity * innovations)
     if by is None:
         left_out = precision.weighted_residuals / precision.diagonal()
         return table.assign(left_out_residual=left_out, if_dropped=-sensitivity * left_out)

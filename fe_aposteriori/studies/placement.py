@@ -1,18 +1,18 @@
 """Where new sensors would lower a QoI's variance most."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from ..assimilation.analysis import Analysis, require_analysis
-from ..assimilation.fourdvar import FourDVar
+from ..assimilation.budgeting import assimilation_of
 from ..assimilation.observations import Observations
 from ..assimilation.sensors import Sensors
-from ..estimator.qoi import QoI, linearise
+from ..estimator.analysis import Analysis
+from ..estimator.qoi import QoI
 from ..exceptions import InputError
 from ..fields.arrays import Array
 from .posterior import observed_subspace
@@ -85,25 +85,25 @@ def place_sensors(
     rank, tolerance
         As for `posterior`, of the present and the candidate observations together.
     """
-    require_analysis(analysis)
-    problem, point = analysis.problem, analysis._point
+    found = assimilation_of(analysis, "place_sensors")
+    problem, optimum, point = found.parts, found.optimum, found.optimum.point
+    if candidates.space != problem.model.space:
+        raise InputError("The sensors were made for another function space than the model's.")
     new = Observations(candidates, times, np.zeros((len(times), len(candidates))), std)
     groups = new.table.groupby("sensor", sort=False).indices
     if not 1 <= count <= len(groups):
         raise InputError(f"count must be from 1 to the {len(groups)} candidates, not {count}.")
-    both = FourDVar(
-        problem.model, problem.background, problem.covariance, [*problem.observations, new]
-    )
-    gradient = linearise(qoi, analysis._cost, point).gradient
+    both = replace(problem, observations=[*problem.observations, new])
+    gradient = optimum.linearise(qoi).gradient
     # Starting from ∇E puts all of the QoI's prior variance inside the subspace.
     space = observed_subspace(
-        both, both._record(point), point, rank, tolerance, analysis._progress, first=gradient
+        both, both.record(point), point, rank, tolerance, optimum.progress, first=gradient
     )
-    present, possible = np.split(space.observed, [len(problem._table)], axis=1)
-    information = present @ np.array([problem._noise.solve(row) for row in present]).T
+    present, possible = np.split(space.observed, [len(problem.table)], axis=1)
+    information = present @ np.array([problem.noise.solve(row) for row in present]).T
     lower = np.linalg.cholesky(np.eye(len(present)) + information)
     whiten = lambda values: scipy.linalg.solve_triangular(lower, values, lower=True).T
-    target = whiten(problem._layout.dot(space.directions, gradient))
+    target = whiten(problem.layout.dot(space.directions, gradient))
     rows = whiten(possible / new.table["std"].to_numpy())
 
     positions = candidates.table.drop(columns="variable").groupby("sensor", sort=False).first()

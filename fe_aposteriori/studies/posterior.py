@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..assimilation.analysis import Analysis, require_analysis
-from ..assimilation.fourdvar import FourDVar
+from ..assimilation.budgeting import Assimilation, assimilation_of
+from ..assimilation.formulation import Formulation
 from ..assimilation.recording import Recording
 from ..assimilation.sensors import Sensors
+from ..estimator.analysis import Analysis, client_of, duals_of, optimum_of
 from ..estimator.covariance import Seed
-from ..estimator.covariance_kinds import Operator
+from ..estimator.covariance_kinds import CovarianceOperator, Operator
 from ..estimator.low_rank import Subspace, informed_subspace
-from ..estimator.quasi_newton import Preconditioning
-from ..exceptions import InputError, TrustWarning
+from ..estimator.optimum import Optimum
+from ..estimator.quasi_newton import approximate_inverse
+from ..exceptions import InputError, NumericalError, TrustWarning
 from ..fields.arrays import Array, Control, Layout
 from ..fields.numbering import Numbering
 from ..progress import progress_of
@@ -26,8 +28,11 @@ LARGEST_UNMENTIONED = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior(Preconditioning):
+class Posterior:
     """(B⁻¹ + Gᵀ R⁻¹ G)⁻¹ ≈ B − V diag(λ / (1 + λ)) Vᵀ, where G linearises the observations.
+
+    On your own tape, or with controls held at a bound, it is ∇²j⁻¹ in the same form. B is then the
+    inverse of the regularisation, and λ may be negative.
 
     Pass it as the ``preconditioner`` of later solves and budgets, of this or a similar problem.
 
@@ -41,12 +46,13 @@ class Posterior(Preconditioning):
 
     eigenvalues: Array
     left_out: float
-    _analysis: Analysis = field(repr=False)
+    _optimum: Optimum = field(repr=False)
+    _prior: CovarianceOperator = field(repr=False)
     _space: Subspace = field(repr=False)
-    _origin: Origin = field(repr=False)
+    _origin: Origin | None = field(repr=False)
 
     def __repr__(self) -> str:
-        informed = np.sum(self._reduction)
+        informed = np.sum(self._reduction.clip(0))
         return f"<Posterior of rank {len(self.eigenvalues)}; the data fix {informed:.1f} unknowns>"
 
     @property
@@ -55,28 +61,23 @@ class Posterior(Preconditioning):
 
     @property
     def _layout(self) -> Layout:
-        return self._analysis.problem._layout
+        return self._optimum.layout
 
     def _apply(self, dual: Array) -> Array:
         """Written as two positive parts, since B − V D Vᵀ would cancel where λ is large."""
         space, dot, combine = self._space, self._layout.dot, self._layout.combine
         inside = dot(space.directions, dual)
-        outside = self._analysis.problem._prior.action(dual - combine(inside, space.duals))
+        outside = self._prior.action(dual - combine(inside, space.duals))
         weights = inside / (1 + self.eigenvalues) - dot(space.duals, outside)
         return outside + combine(weights, space.directions)
 
-    def _preconditioner(self, layout: Layout) -> Operator:
-        if layout.spaces != self._layout.spaces:
-            raise InputError("That Posterior has its control in another function space.")
-        return self._apply
-
     def apply(self, dual: Any) -> Control:
         """The covariance times a ``Cofunction`` for each control."""
-        return self._layout.functions(self._apply(self._analysis._dual_values(dual)))
+        return self._layout.functions(self._apply(next(duals_of(dual, self._layout))))
 
     def _outside(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """A draw of the prior: its part outside the directions, and its coordinates in them."""
-        draw = self._analysis.problem._prior.sample(rng)
+        draw = self._prior.sample(rng)
         inside = self._layout.dot(self._space.duals, draw)
         return draw - self._layout.combine(inside, self._space.directions), inside
 
@@ -86,7 +87,7 @@ class Posterior(Preconditioning):
         shrunk = self._layout.combine(
             inside / np.sqrt(1 + self.eigenvalues), self._space.directions
         )
-        return self._layout.functions(self._analysis._point + outside + shrunk)
+        return self._layout.functions(self._optimum.point + outside + shrunk)
 
     def variance(self, *, samples: int = 200) -> Control:
         """The variance of each unknown, as a field.
@@ -109,17 +110,28 @@ class Posterior(Preconditioning):
         diagonal = np.zeros(layout.size)
         for number in range(layout.dimension):
             unit = (index == number).astype(float)
-            diagonal += unit * self._analysis.problem._prior.action(unit)
+            diagonal += unit * self._prior.action(unit)
         return diagonal
 
     def variance_at(self, sensors: Sensors) -> Array:
         """The variance of what each channel of some sensors measures of the (first) control."""
-        rows = self._analysis._rows_of(sensors)
+        rows = duals_of(sensors, self._layout)
         return np.array([self._layout.dot(row, self._apply(row)) for row in rows])
 
 
+def _warn_of_what_is_left(space: Subspace, rank: int, tolerance: float) -> None:
+    if space.left_out > max(tolerance, LARGEST_UNMENTIONED):
+        warnings.warn(
+            f"Rank {rank} leaves out eigenvalues up to {space.left_out:.3g}, so variances "
+            f"can be too large by a factor of about {1 + space.left_out:.3g}. Raise the rank; as a "
+            "preconditioner the result is still sound.",
+            TrustWarning,
+            stacklevel=4,
+        )
+
+
 def observed_subspace(
-    problem: FourDVar,
+    problem: Formulation,
     recording: Recording,
     point: Array,
     rank: int,
@@ -130,12 +142,12 @@ def observed_subspace(
     """The directions that a problem's data inform. ``first`` is a dual to start from."""
     if rank < 1 or not tolerance > 0:
         raise InputError("The rank and the tolerance must be positive.")
-    noise, rng = problem._noise, np.random.default_rng(0)
+    noise, rng = problem.noise, np.random.default_rng(0)
     pull_back = lambda seen: recording.observe_transposed(point, noise.solve(seen))
-    with progress_of("Posterior", problem._layout.comm, progress) as report:
+    with progress_of("Posterior", problem.layout.comm, progress) as report:
         space = informed_subspace(
-            problem._layout,
-            problem._prior.action,
+            problem.layout,
+            problem.prior.action,
             lambda direction: recording.observe(point, direction),
             pull_back,
             lambda: pull_back(noise.sample(rng)),
@@ -144,14 +156,7 @@ def observed_subspace(
             report,
             first,
         )
-    if space.left_out > max(tolerance, LARGEST_UNMENTIONED):
-        warnings.warn(
-            f"Rank {rank} leaves out eigenvalues up to {space.left_out:.3g}, so variances "
-            f"can be too large by a factor of about {1 + space.left_out:.3g}. Raise the rank; as a "
-            "preconditioner the result is still sound.",
-            TrustWarning,
-            stacklevel=3,
-        )
+    _warn_of_what_is_left(space, rank, tolerance)
     return space
 
 
@@ -167,13 +172,74 @@ def posterior(analysis: Analysis, *, rank: int = 2000, tolerance: float = 0.01) 
     It takes directions until their eigenvalues fall below ``tolerance``, which then bounds the
     relative error of any variance, or until there are ``rank`` of them.
     """
-    require_analysis(analysis, runs_model=False)
-    problem = analysis.problem
+    optimum, client = optimum_of(analysis), client_of(analysis)
+    if not isinstance(client, Assimilation) or optimum.held:
+        return _of_hessian(optimum, rank, tolerance)
+    parts = client.parts
     space = observed_subspace(
-        problem, analysis._recording, analysis._point, rank, tolerance, analysis._progress
+        parts, client.recording, optimum.point, rank, tolerance, optimum.progress
     )
-    values, turn = diagonalised(space.observed, problem._noise.solve)
-    directions, duals = (problem._layout.combine(turn, v) for v in (space.directions, space.duals))
-    turned = Subspace(directions, duals, turn @ space.observed, space.left_out)
-    origin = Origin(analysis, turned.observed, values, tolerance)
-    return Posterior(values, space.left_out, analysis, turned, origin)
+    values, turn = diagonalised(space.observed, parts.noise.solve)
+    turned = _turned(space, turn, parts.layout)
+    origin = Origin(client, turned.observed, values, tolerance)
+    return Posterior(values, space.left_out, optimum, parts.prior, turned, origin)
+
+
+def _turned(space: Subspace, turn: Array, layout: Layout) -> Subspace:
+    directions, duals = (layout.combine(turn, rows) for rows in (space.directions, space.duals))
+    return Subspace(directions, duals, turn @ space.observed, space.left_out)
+
+
+def _of_hessian(optimum: Optimum, rank: int, tolerance: float) -> Posterior:
+    """With no sensors to apply apart, each direction takes a whole Hessian action."""
+    if rank < 1 or not tolerance > 0:
+        raise InputError("The rank and the tolerance must be positive.")
+    layout, rng, prior = optimum.layout, np.random.default_rng(0), optimum.regularisation
+    free = 1.0 if optimum.free is None else optimum.free
+    if (known := optimum.prior) is not None:
+        prior = CovarianceOperator("restricted", lambda dual: free * known.action(free * dual))
+    hessian = optimum.solver.hessian
+
+    def restart() -> Array:
+        """A draw with the covariance ∇²j B ∇²j, which weighs no part by its units."""
+        return hessian(free * (known or prior).sample(rng))
+
+    with progress_of("Posterior", layout.comm, optimum.progress) as report:
+        room = min(rank, layout.dimension)
+        space = informed_subspace(
+            layout,
+            prior.action,
+            hessian,
+            np.copy,
+            restart,
+            room,
+            tolerance,
+            report,
+            less_prior=True,
+        )
+    _warn_of_what_is_left(space, rank, tolerance)
+    projected = layout.dot(space.directions, space.observed.reshape(-1, layout.size).T)
+    values, vectors = np.linalg.eigh((projected + projected.T) / 2)
+    if np.any(values <= 0):
+        raise NumericalError("The Hessian is not positive definite, so there is no posterior here.")
+    turned = _turned(space, vectors.T[::-1], layout)
+    return Posterior(values[::-1] - 1, space.left_out, optimum, prior, turned, None)
+
+
+def observed_directions(found: Posterior, analysis: Analysis) -> Array:
+    """G V, if this is the posterior of that analysis."""
+    if not isinstance(found, Posterior) or found._origin is None:
+        raise InputError("That is not a Posterior of a problem with these sensors.")
+    found._origin.require(assimilation_of(analysis, "Leaving out observations"))
+    return found._space.observed
+
+
+@approximate_inverse.register
+def _as_preconditioner(found: Posterior, layout: Layout) -> Operator:
+    if layout.spaces != found._layout.spaces:
+        raise InputError("That Posterior has its control in another function space.")
+    if found._optimum.held:
+        raise InputError(
+            "That Posterior is zero where controls are held. Give its Analysis instead."
+        )
+    return found._apply

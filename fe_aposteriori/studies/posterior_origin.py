@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..assimilation.analysis import Analysis
+from ..assimilation.budgeting import Assimilation
 from ..exceptions import InputError, NumericalError
 from ..fields.arrays import Array, parts_agree
 
@@ -16,26 +16,26 @@ class Origin:
     """
 
     def __init__(
-        self, analysis: Analysis, observed: Array, eigenvalues: Array, tolerance: float
+        self, found: Assimilation, observed: Array, eigenvalues: Array, tolerance: float
     ) -> None:
-        self._analysis, self._tolerance = analysis, tolerance
+        self._found, self._tolerance = found, tolerance
         self._observed, self._eigenvalues = observed, eigenvalues
-        problem, rng = analysis.problem, np.random.default_rng(1)
-        self._weigh, layout = problem._noise.solve, problem._layout
-        self._errors = np.array([problem._noise.sample(rng) for _ in range(PROBES)])
+        problem, rng = found.parts, np.random.default_rng(1)
+        self._weigh, layout = problem.noise.solve, problem.layout
+        self._errors = np.array([problem.noise.sample(rng) for _ in range(PROBES)])
         self._weighted = np.array([self._weigh(each) for each in self._errors])
         # S⁻¹ times a draw from N(0, S) stirs all directions alike, in any units.
         innovations = self._errors[0] + rng.standard_normal(len(observed)) @ observed
         self._weights = self._weigh(self._split(innovations)[0])
-        self._signal = self._signal_of(analysis, analysis._point)
+        self._signal = self._signal_of(found, found.optimum.point)
         self._dual = layout.combine(np.ones(1), rng.standard_normal((1, layout.size)))
-        self._spread = problem._prior.action(self._dual)
+        self._spread = problem.prior.action(self._dual)
 
-    def _signal_of(self, analysis: Analysis, point: Array) -> Array:
+    def _signal_of(self, found: Assimilation, point: Array) -> Array:
         """G B Gᵀ times the weights."""
-        problem, recording = analysis.problem, analysis._recording
+        problem, recording = found.parts, found.recording
         dual = recording.observe_transposed(point, self._weights)
-        return recording.observe(point, problem._prior.action(dual))
+        return recording.observe(point, problem.prior.action(dual))
 
     def _split(self, values: Array) -> tuple[Array, Array]:
         """The residuals and the coordinates of the analysis of these innovations."""
@@ -47,28 +47,28 @@ class Origin:
         residuals, inside = self._split(values)
         return float(np.sqrt(residuals @ self._weigh(residuals) + inside @ inside))
 
-    def _change(self, analysis: Analysis, point: Array) -> float:
-        gap = self._norm(self._signal_of(analysis, point) - self._signal)
+    def _change(self, found: Assimilation, point: Array) -> float:
+        gap = self._norm(self._signal_of(found, point) - self._signal)
         return gap and gap / max(self._norm(self._signal), gap)
 
-    def _difference(self, analysis: Analysis) -> str | None:
-        ours, theirs = self._analysis.problem, analysis.problem
-        same = lambda names: ours._table.filter(names).equals(theirs._table.filter(names))
-        if ours._layout.spaces != theirs._layout.spaces:
+    def _difference(self, found: Assimilation) -> str | None:
+        ours, theirs = self._found.parts, found.parts
+        same = lambda names: ours.table.filter(names).equals(theirs.table.filter(names))
+        if ours.layout.spaces != theirs.layout.spaces:
             return "its control in another function space"
         if not same(["time", "sensor"]):
             return "other sensors or times"
-        gaps = np.array([theirs._noise.solve(each) for each in self._errors]) - self._weighted
+        gaps = np.array([theirs.noise.solve(each) for each in self._errors]) - self._weighted
         if np.any(np.abs(gaps) > SAME * np.abs(self._weighted).max(axis=0)):
             return "another noise (the observations' std or covariance)"
-        if not parts_agree(ours._layout, self._spread, theirs._prior.action(self._dual), SAME):
+        if not parts_agree(ours.layout, self._spread, theirs.prior.action(self._dual), SAME):
             return "another prior covariance"
-        if (change := self._change(analysis, analysis._point)) <= SAME:
+        if (change := self._change(found, found.optimum.point)) <= SAME:
             return None
         if not same(["variable", "x", "y", "z", "latitude", "longitude"]):
             return "its sensors at other positions, or measuring other variables"
         try:
-            same_model = self._change(analysis, self._analysis._point) <= SAME
+            same_model = self._change(found, self._found.optimum.point) <= SAME
         except NumericalError:
             same_model = False
         if not same_model:
@@ -80,8 +80,8 @@ class Origin:
             f"predictions differs by {change:.2g}, where the tolerance is {self._tolerance:.2g}"
         )
 
-    def require(self, analysis: Analysis) -> None:
-        if analysis is not self._analysis and (difference := self._difference(analysis)):
+    def require(self, found: Assimilation) -> None:
+        if found is not self._found and (difference := self._difference(found)):
             raise InputError(
                 f"That Posterior belongs to a problem with {difference}. Make one from this "
                 "analysis; the other still serves as a preconditioner."

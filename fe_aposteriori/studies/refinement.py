@@ -8,7 +8,8 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 
-from ..assimilation.analysis import Analysis
+from ..assimilation.fourdvar import parts_of_problem
+from ..estimator.analysis import Analysis, optimum_of
 from ..estimator.qoi import QoI
 from ..exceptions import InputError
 from ..fields.arrays import Array, function, view
@@ -16,7 +17,7 @@ from ..models.refining import refined, refined_where, require_adaptable
 from ..progress import progress_of
 from .discretisation import Builder, DiscretisationError, built, discretisation_error
 from .dual_weighted import Lifting, on_finer_steps
-from .validation import converged
+from .experiments import converged
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,9 +90,11 @@ class _Ladder:
         if self._latest is not None:
             if problem.model.space.dim() > limit:
                 return False
-            start = Lifting(self._latest.problem, problem).point(self._latest._point)
-            start = problem._layout.functions(start)
-            self._qoi = on_finer_steps(self._qoi, self._latest.problem, problem)
+            coarse, fine = parts_of_problem(self._latest.problem), parts_of_problem(problem)
+            start = fine.layout.functions(
+                Lifting(coarse, fine).point(optimum_of(self._latest).point)
+            )
+            self._qoi = on_finer_steps(self._qoi, coarse, fine)
         self._step, analysis = step, problem.solve(start, rtol=self._rtol, progress=False)
         self._latest = converged(analysis, f"level {len(self.rows)}")
         self.rows.append(
@@ -110,7 +113,7 @@ class _Ladder:
         error = discretisation_error(
             analysis, self._qoi, self._build, self._step, orders=self._orders
         )
-        seconds = analysis.problem._layout.comm.bcast(time.perf_counter() - began)
+        seconds = optimum_of(analysis).layout.comm.bcast(time.perf_counter() - began)
         data_std = analysis.budget(self._qoi, rtol=1e-3).table.loc["data", "std"]
         self.rows[-1] |= {"estimate": error.total, "space": error.space, "time": error.time}
         self.rows[-1] |= {"data_std": data_std, "estimate_seconds": seconds}

@@ -1,18 +1,22 @@
 """An estimate of second order, with an error bar of its own."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from firedrake import ConvergenceError
 
-from ..assimilation.analysis import Analysis, require_analysis
-from ..assimilation.errors import Errors
-from ..assimilation.minimise import Minimum
+from ..assimilation.budgeting import Assimilation
+from ..assimilation.fourdvar import parts_of_problem
+from ..estimator.analysis import Analysis, OwnTape, optimum_of
 from ..estimator.hessian import Stop
+from ..estimator.inputs import Inputs, without_biases
+from ..estimator.optimum import Optimum
 from ..estimator.qoi import QoI
-from ..exceptions import NumericalError, TrustWarning
+from ..estimator.stated import Errors
+from ..exceptions import InputError, NumericalError, TrustWarning
+from .experiments import takes_inputs
 
 DOUBTFUL = 0.05
 
@@ -51,30 +55,48 @@ class SecondOrderEstimate:
         return self.table.to_html()
 
 
-def _near_ideal(analysis: Analysis, errors: Errors, rtol: float) -> Analysis:
+def _one_step(computed: Optimum, ideal: Optimum, rtol: float) -> Optimum:
     """The ideal problem one Newton step from the computed optimum: O(ε²) from its own."""
-    ideal = analysis.problem.perturbed(errors, scale=-1.0)
-    recording = ideal._record(analysis._point)
-    cost = recording.cost
-    step = analysis._solver.solve(-cost.gradient(analysis._point), Stop(rtol)).values
-    point = analysis._point + step
-    minimum = Minimum(point, [(cost.value(point), np.nan)], analysis._inverse_hessian, None)
-    return Analysis(ideal, recording, minimum, rtol, analysis._progress, analysis._verify)
+    step = computed.solver.solve(-ideal.cost.gradient(computed.point), Stop(rtol)).values
+    point = computed.point + step
+    point = point if computed.bounds is None else computed.bounds.clipped(point)
+    history = [(ideal.cost.value(point), np.nan)]
+    return replace(ideal, point=point, rtol=rtol, history=history, failure=None)
+
+
+def _near_ideal(
+    analysis: Analysis, errors: Errors | None, inputs: Inputs | None, rtol: float
+) -> Analysis:
+    computed = optimum_of(analysis)
+    if inputs is not None:
+        optimum = _one_step(computed, computed.shifted(without_biases(inputs)), rtol)
+        return Analysis(analysis.problem, optimum, OwnTape(optimum))
+    problem = analysis.problem.perturbed(errors, scale=-1.0)
+    recording = parts_of_problem(problem).record(computed.point)
+    optimum = _one_step(computed, replace(computed, cost=recording.cost), rtol)
+    return Analysis(problem, optimum, Assimilation(parts_of_problem(problem), recording, optimum))
 
 
 def second_order_estimate(
-    analysis: Analysis, qoi: QoI, errors: Errors, *, rtol: float | None = None
+    analysis: Analysis,
+    qoi: QoI,
+    errors: Errors | None = None,
+    *,
+    inputs: Inputs | None = None,
+    rtol: float | None = None,
 ) -> SecondOrderEstimate:
-    """The effect of the errors that a problem contains, for two more Hessian solves.
+    """The effect of a problem's errors, or of its inputs' biases, for two more Hessian solves.
 
     It warns if the first-order estimate is off by more than 5 %. ``rtol`` is for those solves.
     """
-    require_analysis(analysis)
-    rtol = max(analysis._rtol, 1e-10) if rtol is None else rtol
-    table = analysis.budget(qoi, errors, rtol=rtol).table.bias.to_frame("computed")
+    if not takes_inputs(analysis, errors, None, inputs) and errors is None:
+        raise InputError("second_order_estimate needs some errors, or inputs with a bias.")
+    rtol = max(optimum_of(analysis).rtol, 1e-10) if rtol is None else rtol
+    biases = lambda end: end.budget(qoi, errors, inputs=inputs, rtol=rtol).table.bias
+    table = biases(analysis).to_frame("computed")
     try:
-        ideal = _near_ideal(analysis, errors, rtol)
-        table["ideal"] = ideal.budget(qoi, errors, rtol=rtol).table.bias
+        ideal = biases(_near_ideal(analysis, errors, inputs, rtol))
+        table["ideal"] = ideal.reindex(table.index, fill_value=0.0)
         table.loc["optimiser", "ideal"] = table.computed["optimiser"]
         reason = None
     except (NumericalError, ConvergenceError) as error:

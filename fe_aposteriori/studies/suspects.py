@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..assimilation.analysis import Analysis, require_analysis
-from ..assimilation.noise import Noise, NoiseOperators
+from ..assimilation.budgeting import assimilation_of
+from ..assimilation.noise import NoiseOperators
+from ..estimator.analysis import Analysis
 from ..estimator.covariance_kinds import Operator
+from ..estimator.optimum import Request
 from ..estimator.qoi import QoI
+from ..estimator.stated import Noise
 from ..fields.arrays import Array
 from ..fields.checks import require_probability
 from .leave_out import InnovationPrecision, dropping_effects
@@ -89,18 +92,18 @@ def suspect_sensors(
     channel's ``bias`` with ``bias_std``, a ``p_value`` that allows for the number of tests, whether
     it is a ``suspect``, the QoI's change ``if_dropped``, and its position.
     """
-    require_analysis(analysis)
+    found = assimilation_of(analysis, "suspect_sensors")
     require_probability(false_alarm_rate, "false_alarm_rate")
-    problem, precision = analysis.problem, InnovationPrecision(analysis, posterior)
-    table = problem._table.assign(independent=problem._noise.kind == "diagonal")
-    sensitivity = analysis._sensitivities(qoi, preconditioner=precision.posterior).data
+    problem, precision = found.parts, InnovationPrecision(analysis, posterior)
+    table = problem.table.assign(independent=problem.noise.kind == "diagonal")
+    sensitivity = found.sensitivities(qoi, Request(precision.posterior)).data
     effects = dropping_effects(precision, sensitivity, table.sensor)
     excess = None
     if noise is not None:
         true = NoiseOperators(problem, noise).data
-        excess = lambda values: true.action(values) - problem._noise.action(values)
+        excess = lambda values: true.action(values) - problem.noise.action(values)
 
-    remaining = dict(iter(table.groupby(problem._channels)))
+    remaining = dict(iter(table.groupby(problem.channels)))
     channels = len(remaining)
     results: dict[int, dict[str, Any]] = {}
     for removals_left in range(min(MOST_REMOVED, channels // 4), -1, -1):
@@ -113,7 +116,7 @@ def suspect_sensors(
         precision.remove(remaining.pop(worst).index.to_numpy())
 
     position = [name for name in ("x", "y", "z", "latitude", "longitude") if name in table]
-    described = table.groupby(problem._channels)[["sensor", "variable", *position]].first()
+    described = table.groupby(problem.channels)[["sensor", "variable", *position]].first()
     ranking = described.join(pd.DataFrame.from_dict(results, orient="index"))
     ranking = (
         ranking.sort_values("log_p", kind="stable").drop_duplicates("sensor").set_index("sensor")

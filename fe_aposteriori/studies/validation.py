@@ -6,12 +6,16 @@ from typing import Any, overload
 
 import numpy as np
 
-from ..assimilation.analysis import Analysis, require_analysis
-from ..assimilation.budget import Budget
-from ..assimilation.errors import Errors
-from ..assimilation.fourdvar import FourDVar
+from ..assimilation.fourdvar import FourDVar, parts_of_problem
+from ..estimator.analysis import Analysis, optimum_of
+from ..estimator.budget import Budget
+from ..estimator.inputs import Inputs, scaled, without_biases
+from ..estimator.optimum import Request
 from ..estimator.qoi import QoI
-from ..exceptions import NumericalError
+from ..estimator.quasi_newton import Preconditioner
+from ..estimator.stated import Errors
+from ..exceptions import InputError
+from .experiments import converged, solve_again, solve_like, solved, takes_inputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,34 +47,22 @@ class Validation:
         )
 
 
-def converged(analysis: Analysis, which: str) -> Analysis:
-    if not analysis.converged:
-        raise NumericalError(f"The optimiser did not converge on {which}, so its QoI is unknown.")
-    return analysis
-
-
-def solved(problem: FourDVar | Analysis, **options: Any) -> Analysis:
-    if not isinstance(problem, Analysis):
-        problem = problem.solve(**options)
-    require_analysis(problem)
-    return converged(problem, "the ideal problem")
-
-
 @overload
 def validate(
-    ideal: FourDVar | Analysis, qoi: Mapping[str, QoI], errors: Errors, **options: Any
+    ideal: FourDVar | Analysis, qoi: Mapping[str, QoI], errors: Errors | None = None, **options: Any
 ) -> dict[str, Validation]: ...
 @overload
 def validate(
-    ideal: FourDVar | Analysis, qoi: QoI, errors: Errors, **options: Any
+    ideal: FourDVar | Analysis, qoi: QoI, errors: Errors | None = None, **options: Any
 ) -> Validation: ...
 def validate(  # type: ignore[misc]
     ideal: FourDVar | Analysis,
     qoi: QoI | Mapping[str, QoI],
-    errors: Errors,
+    errors: Errors | None = None,
     *,
+    inputs: Inputs | None = None,
     scale: float = 1.0,
-    preconditioner: Any = None,
+    preconditioner: Preconditioner | None = None,
     rtol: float = 1e-10,
     max_iterations: int = 1000,
     progress: bool = True,
@@ -83,22 +75,36 @@ def validate(  # type: ignore[misc]
         The problem without the errors, or its `Analysis` if it is already solved.
     qoi
         One QoI, or a mapping from names to several; then the result is a mapping too.
-    errors, scale
-        What to add to it, and a factor on that.
+    errors
+        What to add to a `FourDVar`.
+    inputs
+        Instead, `Input`s with a ``bias``. The analysis that is given has those already, so it is
+        the perturbed one, and a private copy is solved again without them.
+    scale
+        A factor on the errors or the biases.
     preconditioner, rtol, max_iterations, progress
         As for `FourDVar.solve`. By default the ideal analysis preconditions the perturbed problem.
     """
-    options: dict[str, Any] = {"rtol": rtol, "max_iterations": max_iterations, "progress": progress}
-    before = solved(ideal, **options)
-    options["verify"] = before._verify
-    after = before.problem.perturbed(errors, scale).solve(
-        before.control, preconditioner=preconditioner or before, **options
-    )
-    converged(after, "the perturbed problem")
-    scaled = before.problem._scaled(errors, scale)
+    request = Request(preconditioner, rtol=rtol, max_iterations=max_iterations, progress=progress)
+    given, qois = solved(ideal, request), list(qoi.values()) if isinstance(qoi, Mapping) else [qoi]
+    options: dict[str, Any] = {"rtol": max(rtol, 1e-10), "max_iterations": max_iterations}
+    if takes_inputs(given, errors, None, inputs):
+        options["inputs"] = inputs = scaled(inputs or {}, scale)
+        if not (shifts := without_biases(inputs)):
+            raise InputError("validate needs an Input with a bias. run_ensemble tests a std.")
+        # First, since they check the inputs and leave what the optimiser can use.
+        budgets = {id(each): given.budget(each, **options) for each in qois}
+        after, before = given, solve_again(optimum_of(given), shifts, request, "the ideal problem")
+    elif errors is None:
+        raise InputError("validate needs some errors, or inputs with a bias.")
+    else:
+        after = solve_like(given.problem.perturbed(errors, scale), given, request)
+        converged(after, "the perturbed problem")
+        before, errors = optimum_of(given), parts_of_problem(given.problem).scaled(errors, scale)
+        budgets = {id(each): after.budget(each, errors, **options) for each in qois}
 
     def compare(qoi: QoI) -> Validation:
-        budget = after.budget(qoi, scaled, rtol=max(rtol, 1e-10), max_iterations=max_iterations)
+        budget = budgets[id(qoi)]
         actual = budget.value - before.evaluate(qoi)
         effectivity = budget.bias / actual if actual else np.nan
         return Validation(actual, budget.bias, effectivity, budget, after)

@@ -107,6 +107,11 @@ class Combination(Step):
                 inputs.append(weight)
         super().__init__(inputs, space)
 
+    @property
+    def terms(self) -> list[tuple[float, Variable]]:
+        """With the weights of the latest run."""
+        return list(zip(self._weights, self.inputs))
+
     def forward(self, values: list[Array]) -> Array:
         self._weights = list(self._fixed)
         for index, position in self._weight_of.items():

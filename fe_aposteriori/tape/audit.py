@@ -1,8 +1,11 @@
 """Finds the recording mistakes that would make an estimate wrong without any error."""
 
+import warnings
+
 import ufl
 from ufl.algorithms.analysis import extract_type
 
+from ..exceptions import TrustWarning
 from ..operators.interpolation import Interpolation
 from .cost import TapedCost
 from .form_steps import FieldStep
@@ -58,6 +61,11 @@ def misplaced_marks(cost: TapedCost) -> str | None:
     return None
 
 
+def warn_of_misplaced_marks(cost: TapedCost) -> None:
+    if cost.states and (problem := misplaced_marks(cost)):
+        warnings.warn(problem, TrustWarning, stacklevel=4)
+
+
 def kinks(cost: TapedCost) -> str | None:
     """Says so if a form applies abs, sign, min, max or a conditional to something that varies."""
     kinked: dict[object, set[int]] = {}
@@ -73,7 +81,7 @@ def kinks(cost: TapedCost) -> str | None:
         if any(in_slots[slot] in cost.sweeps.active for slot in kinked[engine]):
             return (
                 "A form applies abs, sign, min, max or a comparison to a field that depends on "
-                "the control, as upwinding does. The theory needs two derivatives: smooth it, for "
-                "example |a| as sqrt(a² + ε²)."
+                "the control, and it matters here. The theory needs two derivatives: smooth it, "
+                "for example |a| as sqrt(a² + ε²)."
             )
     return None

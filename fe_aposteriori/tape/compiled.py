@@ -30,6 +30,8 @@ class Compiled:
 
     Attributes
     ----------
+    extras
+        The variables of the recorded ``numbers`` that were asked for as further results.
     flaw
         Why a replay cannot be trusted, or None.
     corrections
@@ -46,6 +48,7 @@ class Compiled:
         is_fresh: bool = False,
         optimum: Sequence[Array] | None = None,
         tolerance: float = TOLERANCE,
+        numbers: Sequence[BlockVariable] = (),
     ) -> None:
         if stock.has_schedule(tape):
             raise TapeError(
@@ -60,10 +63,12 @@ class Compiled:
         )
         self.program, self.controls = reader.program, list(reader.controls.values())
         self.result = reader.of(result)
+        self.extras = {each: reader.of(each) for each in numbers}
         self.marks = [step for step in self.program.steps if isinstance(step, Mark)]
         self.program.require_still_meshes()
         self.program.start_pass()
-        replay = Replay(reader, [self.result, *(each.output for each in self.marks)], tolerance)
+        results = [self.result, *(each.output for each in self.marks), *self.extras.values()]
+        replay = Replay(reader, results, tolerance)
         self.flaw = replay.check(optimum)
         self._corrected = list(replay.corrected)
         self._kept = {
@@ -108,9 +113,6 @@ class Compiled:
     @property
     def followed(self) -> list[Variable]:
         return [*self._live, *self._kept]
-
-    def variable_of(self, source: BlockVariable) -> Variable | None:
-        return self.reader.variables.get(source)
 
     def summary(self) -> str:
         """The kinds of step, with each one's share of the time so far."""
@@ -168,14 +170,22 @@ def adopt(functional: ReducedFunctional, copy: Compiled) -> None:
     _compiled[functional] = copy
 
 
-def compiled(functional: ReducedFunctional, optimum: Sequence[Array] | None = None) -> Compiled:
-    """The copy of a functional's tape, which is made again only if the tape has grown."""
+def compiled(
+    functional: ReducedFunctional,
+    optimum: Sequence[Array] | None = None,
+    numbers: Sequence[BlockVariable] = (),
+) -> Compiled:
+    """The copy of a functional's tape, made again only if the tape has grown, or other
+    recorded ``numbers`` are asked for."""
     require_functional(functional)
     known, tape = _compiled.get(functional), functional.tape
-    if known is None or known.block_count != len(tape.get_blocks()) or known.flaw:
+    is_current = known and known.block_count == len(tape.get_blocks()) and not known.flaw
+    if known is None or not is_current or not known.extras.keys() >= set(numbers):
         controls = [control.block_variable for control in functional.controls]
         result, library = functional.functional.block_variable, known.library if known else None
-        _compiled[functional] = known = Compiled(tape, controls, result, library, optimum=optimum)
+        _compiled[functional] = known = Compiled(
+            tape, controls, result, library, optimum=optimum, numbers=numbers
+        )
         variables = known.reader.variables
         following_a_control.update(source for source in variables if variables[source].varies)
     known.is_replayed = tape.recompute_count > 0

@@ -2,8 +2,9 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Self, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -15,12 +16,14 @@ from ..operators.library import Library
 from .array_steps import Mark
 from .blocks import recording
 from .compiled import Compiled, following_a_control, require_functional
+from .index import Index, Item, Shifts, shift
 from .program import Copies, Hook, Seeds, Sweeps, ancestors
 from .step import Step, Variable
 from .trajectory import Trajectory
 
 # A function of the user's may use a quadrature rule that the tape drops.
 FUNCTION_TOLERANCE = 1e-2
+Result = TypeVar("Result")
 
 
 def layout_of(functional: ReducedFunctional) -> Layout:
@@ -63,14 +66,8 @@ class TapedCost:
     """
 
     def __init__(
-        self,
-        tape: Compiled,
-        layout: Layout,
-        states: Sequence[Variable],
-        scale: float = 1.0,
-        copies: Copies | None = None,
+        self, tape: Compiled, layout: Layout, states: Sequence[Variable], scale: float = 1.0
     ) -> None:
-        """``copies`` is filled with this cost's variable for each of the tape's."""
         if not tape.result.varies:
             raise TapeError(
                 "The cost does not depend on the control. Is annotation on, and was the Control "
@@ -79,22 +76,42 @@ class TapedCost:
         self.layout, self.scale = layout, float(scale)
         self.evaluations = self.hessian_actions = 0
         self.program, self.controls, self.cost = tape.program, tape.controls, tape.result
-        self.states = list(states)
-        self._take_copy(Copies() if copies is None else copies)
+        self.states, self.index = list(states), Index.of(tape)
+        self.shifts: Shifts = ()
+        self._take_copy(())
 
-    def _take_copy(self, copies: Copies) -> None:
-        self.program = self.program.copy(copies)
+    def _take_copy(self, shifts: Shifts) -> None:
+        copies = Copies()
+        self.program, self.index = self.program.copy(copies), self.index.on(copies)
         self.controls, self.cost = [copies[each] for each in self.controls], copies[self.cost]
         self.states = [copies[each] for each in self.states]
+        self.shifts = [*self.shifts, *shifts]
+        shift(self.program, self.index, shifts)
+        self._results = [self.cost, *self.states, *self.index.numbers.values()]
         # The states count as sources, since model errors enter through all of them.
-        self.sweeps = Sweeps(self.program, self.controls + self.states, [self.cost, *self.states])
+        self.sweeps = Sweeps(self.program, self.controls + self.states, self._results)
+        self.used = {
+            v for step in ancestors(self.sweeps.needed, self._results) for v in step.causes
+        }
         self._has_gradient = False
 
-    def twin(self, copies: Copies | None = None) -> Self:
-        """The same cost on variables of its own."""
+    def shifted(self, shifts: Shifts = ()) -> Self:
+        """The same cost on variables of its own, with something added to some inputs."""
         other = copy.copy(self)
-        other._take_copy(Copies() if copies is None else copies)
+        other._take_copy(shifts)
         return other
+
+    @contextmanager
+    def tracing(self, inputs: Sequence[Variable]) -> Iterator[None]:
+        """Inside it, the reverse sweeps go on to these variables."""
+        usual = self.sweeps
+        if inputs:
+            sources = [*self.controls, *self.states, *inputs]
+            self.sweeps, self._has_gradient = Sweeps(self.program, sources, self._results), False
+        try:
+            yield
+        finally:
+            self.sweeps = usual
 
     @property
     def point(self) -> Array:
@@ -163,15 +180,18 @@ class TapedCost:
 
 
 def differentiate(
-    compute: Callable[[], Any],
+    compute: Callable[[], Result],
     arguments: Sequence[fd.Function],
-    seed: Callable[[Any], Array | float],
+    seed: Callable[[Result], Array | float],
     library: Library | None = None,
-) -> tuple[Any, list[Array | None]]:
+    items: Sequence[Item] = (),
+    shifts: Shifts = (),
+) -> tuple[Result | float, list[Array | None]]:
     """Run users' Firedrake code on a scratch tape, and pull a weight back to its arguments.
 
     ``seed`` checks the result of ``compute`` and gives that weight. The gradient for an argument
-    on which the result does not depend is None.
+    on which the result does not depend is None. Those for ``items``, which the code may read
+    without being given them, follow. With ``shifts`` the result must be a number.
     """
     with recording() as tape:
         sources = [argument.create_block_variable() for argument in arguments]
@@ -182,7 +202,7 @@ def differentiate(
     with stop_annotating():
         weight = seed(result)
     if variable is None:
-        return result, [None] * len(arguments)
+        return result, [None] * (len(arguments) + len(items))
     own = Compiled(tape, sources, variable, library, is_fresh=True, tolerance=FUNCTION_TOLERANCE)
     if own.flaw:
         raise TapeError(f"A QoI or an error function cannot be differentiated. {own.flaw}")
@@ -194,5 +214,15 @@ def differentiate(
             TrustWarning,
             stacklevel=2,
         )
-    Sweeps(own.program, own.controls, [own.result]).adjoint({own.result: np.atleast_1d(weight)})
-    return result, [each.adjoint for each in own.controls]
+    index = Index.of(own)
+    held = [[each for each in index.held_by(item) if each in used] for item in items]
+    shift(own.program, index, shifts)
+    sweeps = Sweeps(own.program, sum(held, own.controls), [own.result])
+    if shifts:
+        own.program.start_pass()
+        sweeps.forward()
+    sweeps.adjoint({own.result: np.atleast_1d(weight)})
+    gradients = [each.adjoint for each in own.controls] + [
+        np.sum([v.or_zero(v.adjoint) for v in each], axis=0) if each else None for each in held
+    ]
+    return float(own.result.value[0]) if shifts else result, gradients

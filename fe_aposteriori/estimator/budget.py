@@ -7,11 +7,20 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from ..estimator.estimate import ErrorEstimate
-from ..estimator.factors import ImpactFactors
 from ..exceptions import InputError
+from ..fields.arrays import Array
 from ..fields.checks import require_probability
-from .observations import uniform_readings
+from .estimate import ErrorEstimate
+from .factors import ImpactFactors
+from .inputs import Sensitivity
+
+ONE_PERCENT = "1 % more"
+MOST_LISTED = 20
+
+
+def uniform_readings(table: pd.DataFrame) -> Array:
+    """What a bias of 1 adds to each observation: 1, unless it is a moment of a whole field."""
+    return table["uniform"].fillna(1.0).to_numpy() if "uniform" in table else np.ones(len(table))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,6 +33,8 @@ class Budget:
         The computed QoI.
     table
         A row for each source: its ``bias``, from the known errors, and its ``std``, from noise.
+        If no inputs of your own tape are named, both are NaN for each that it reads, and the
+        column "1 % more" says what 1 % more of it would add to the QoI.
     observations
         A row for each observation: its ``residual`` y − H(x), the QoI's ``sensitivity`` to it,
         its ``contribution`` to the bias, and its share of the ``variance``.
@@ -33,6 +44,11 @@ class Budget:
         A row for each step: its ``contribution`` to that line, and its share of the ``variance``.
     impact
         The impact factors behind all of it.
+    sensitivities
+        For each input's row, the field s with ΔE = ∫ s · Δp dx; for a ``Constant`` the plain
+        derivative; for a list of inputs a list.
+    held
+        How many of the control's unknowns are held at a bound.
     """
 
     value: float
@@ -41,25 +57,31 @@ class Budget:
     model: ErrorEstimate
     by_step: pd.DataFrame
     impact: ImpactFactors
+    sensitivities: Mapping[str, Sensitivity | list[Sensitivity]] = field(default_factory=dict)
+    held: int = 0
 
     @property
     def bias(self) -> float:
         """The estimated error of the QoI, summed over the sources."""
-        return float(self.table["bias"].sum())
+        return float(self.table["bias"].sum(skipna=False))
 
     @property
     def std(self) -> float:
         """Its standard deviation, for independent sources."""
-        return float(np.sqrt((self.table["std"] ** 2).sum()))
+        return float(np.sqrt((self.table["std"] ** 2).sum(skipna=False)))
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """Where the ideal QoI lies with this probability: the value less its bias, ± noise."""
         require_probability(level, "The level")
+        if ONE_PERCENT in self.table:
+            raise InputError("This budget states no errors. Name some, with inputs=.")
         half_width = NormalDist().inv_cdf((1 + level) / 2) * self.std
         return self.value - self.bias - half_width, self.value - self.bias + half_width
 
     def by(self, *columns: str) -> pd.DataFrame:
         """The observations' numbers summed by "sensor", "variable", "time" or coordinates."""
+        if "time" not in self.observations:
+            raise InputError("Only a FourDVar knows its observations. See budget.sensitivities.")
         if not columns or not set(columns) <= set(self.observations):
             raise InputError(f"Sum by 'sensor', 'variable', 'time' or coordinates, not {columns}.")
         rows = self.observations
@@ -68,25 +90,35 @@ class Budget:
         grouped = rows.groupby(list(columns), sort="time" in columns)
         return grouped[["sensitivity", "contribution", "variance"]].sum()
 
-    def _with_total(self) -> pd.DataFrame:
-        total = pd.DataFrame({"bias": self.bias, "std": self.std}, index=["total"])
-        return pd.concat([self.table, total])
-
     def _headline(self) -> str:
+        held = f"; {self.held:,} controls held at a bound" * bool(self.held)
+        if ONE_PERCENT in self.table:
+            return f"QoI = {self.value:.6g}; no errors are named, so here is what it reads{held}"
         low, high = self.interval()
-        return f"QoI = {self.value:.6g}; without its errors {low:.6g} to {high:.6g} (95 %)"
+        return f"QoI = {self.value:.6g}; without its errors {low:.6g} to {high:.6g} (95 %){held}"
 
     def __repr__(self) -> str:
-        lines = [self._headline(), f"{'source':<22}{'bias':>12}{'std':>12}"]
-        for source, (bias, std) in self._with_total().iterrows():
-            cells = (f"{bias:+.4e}" if bias else "0", f"{std:.4e}" if std else "0")
-            lines.append(f"{source:<22}{cells[0]:>12}{cells[1]:>12}")
+        table = shown_table(self)
+        is_listing, width = ONE_PERCENT in table, max([22, *(len(str(n)) + 1 for n in table.index)])
+        shown = table[:MOST_LISTED] if is_listing else table
+        lines = [self._headline(), "source".ljust(width) + "".join(f"{c:>12}" for c in table)]
+        for source, row in shown.iterrows():
+            cells = (f"{v:{'+' * (c != 'std')}.4e}" if v else "0" for c, v in row.items())
+            lines.append(str(source).ljust(width) + "".join(f"{cell:>12}" for cell in cells))
+        if rest := len(table) - len(shown):
+            lines.append(f"and {rest} smaller ones, in .table")
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        return (
-            f"<p>{self._headline()}</p>{self._with_total().to_html(float_format='{:.4g}'.format)}"
-        )
+        return f"<p>{self._headline()}</p>{shown_table(self).to_html(float_format='{:.4g}'.format)}"
+
+
+def shown_table(budget: Budget) -> pd.DataFrame:
+    """With its total; or, for a listing, its one column."""
+    if ONE_PERCENT in budget.table:
+        return budget.table[[ONE_PERCENT]].dropna()
+    total = pd.DataFrame({"bias": budget.bias, "std": budget.std}, index=["total"])
+    return pd.concat([budget.table, total])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -4,24 +4,26 @@ SciPy's optimisers know neither an inner product nor MPI, and TAO's cannot back 
 that raises an error.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from firedrake import ConvergenceError
 
-from ..estimator.covariance_kinds import Operator
-from ..estimator.hessian import ConjugateGradients, IndefiniteHessian, Stop, fraction_converged
-from ..estimator.quasi_newton import InverseHessian
 from ..exceptions import InputError, ModelFailure
-from ..fields.arrays import Array
+from ..fields.arrays import Array, Layout
 from ..fields.checks import require_finite
 from ..progress import Report
 from ..tape.cost import TapedCost
+from .bounds import Bounds
+from .covariance_kinds import Operator
+from .hessian import ConjugateGradients, IndefiniteHessian, Stop, fraction_converged
+from .quasi_newton import InverseHessian
 
 METHODS = ("l-bfgs", "newton-cg")
 MEMORY = 200
 BYTES_OF_PAIRS = 1e9
+# How often one Newton step may pin further controls to their bounds.
+PINNING_ROUNDS = 5
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,15 @@ def _visit(cost: TapedCost, point: Array, ceiling: float) -> tuple[float, Array 
     return value, cost.gradient(point)
 
 
-def _line_search(cost: TapedCost, start: Iterate, direction: Array, step: float) -> Iterate | None:
+def _line_search(
+    cost: TapedCost, start: Iterate, direction: Array, step: float, longest: float
+) -> Iterate | None:
     """A point that meets the Wolfe conditions, judged by slopes where costs drown in round-off."""
     slope = cost.layout.dot(start.gradient, direction)
     noise = 1e-9 * abs(start.cost) + 1e-300
     low, low_slope, high = 0.0, slope, np.inf
     for _ in range(30):
+        step = min(step, longest)
         point = start.point + step * direction
         value, gradient = _visit(cost, point, start.cost + 1e-4 * step * slope + noise)
         if gradient is None:
@@ -65,7 +70,7 @@ def _line_search(cost: TapedCost, start: Iterate, direction: Array, step: float)
             guess = -slope * step**2 / (2 * rise) if np.isfinite(rise) else 0.2 * step
         else:
             new_slope = cost.layout.dot(gradient, direction)
-            if abs(new_slope) <= 0.9 * abs(slope):
+            if abs(new_slope) <= 0.9 * abs(slope) or (step == longest and new_slope < 0):
                 return Iterate(point, value, gradient)
             if not new_slope > low_slope:
                 guess = 4 * step
@@ -82,18 +87,46 @@ def _line_search(cost: TapedCost, start: Iterate, direction: Array, step: float)
     return None
 
 
-def _newton_direction(cost: TapedCost, at: Iterate, inverse: InverseHessian, rtol: float) -> Array:
-    solver = ConjugateGradients(lambda v: cost.hessian(at.point, v), cost.layout, inverse)
+def _newton_direction(
+    cost: TapedCost, at: Iterate, inverse: InverseHessian, rtol: float, free: Array | None = None
+) -> Array:
+    solver = ConjugateGradients(lambda v: cost.hessian(at.point, v), cost.layout, inverse, free)
     try:
         direction = solver.iterate(-at.gradient, Stop(rtol, MEMORY)).values
     except IndefiniteHessian:
-        direction = (
-            solver.project(-at.gradient)[0] if len(solver.directions) else -inverse(at.gradient)
-        )
+        direction = solver.project(-at.gradient)[0]
+        if not len(solver.directions):
+            direction = -solver.preconditioner(at.gradient)
     # What CG learnt of the Hessian preconditions the next solve.
     for step, change in zip(solver.directions.array, solver.images.array):
         inverse.update(step, change)
     return direction
+
+
+def _direction_within(
+    cost: TapedCost, at: Iterate, inverse: InverseHessian, rtol: float, bounds: Bounds
+) -> Array:
+    """Newton's step for the free controls, with those that it takes too far put on their bounds."""
+    layout, pinned, pull = cost.layout, np.zeros_like(at.point), at.gradient
+    first = free = 1.0 * (bounds.sides(at.point, at.gradient) == 0)
+    for _ in range(PINNING_ROUNDS):
+        step = _newton_direction(cost, replace(at, gradient=pull), inverse, rtol, free)
+        target = at.point + pinned + step
+        inside, beyond = bounds.clipped(target) - at.point, bounds.clipped(target) != target
+        if not layout.sum(beyond := beyond & (free > 0)):
+            break
+        free, pinned = np.where(beyond, 0.0, free), np.where(beyond, inside, pinned)
+        pull = at.gradient + cost.hessian(at.point, pinned)
+    if layout.dot(at.gradient, inside) < 0:
+        return inside
+    # A free control on a bound is pulled inward, so stopping it from leaving keeps the descent.
+    direction = -first * inverse(first * at.gradient)
+    return np.where(bounds.sides(at.point, -direction) == 0, direction, 0.0)
+
+
+def _fits_to_round_off(at: Iterate, step: Array, layout: Layout) -> bool:
+    is_short = np.all(layout.part_norms(step) <= 1e-12 * layout.part_norms(at.point))
+    return bool(abs(at.cost) < 1e-20 and is_short)
 
 
 def minimise(
@@ -103,6 +136,7 @@ def minimise(
     method: str,
     measure: Operator,
     preconditioner: Operator | None,
+    bounds: Bounds | None = None,
     rtol: float,
     max_iterations: int,
     report: Report,
@@ -116,9 +150,15 @@ def minimise(
     require_finite(cost.value(start), layout.comm, "the cost at the first guess")
     at = Iterate(start, cost.value(start), cost.gradient(start))
     require_finite(at.gradient, layout.comm, "the gradient at the first guess")
-    norm: Callable[[Array], float] = lambda g: float(np.sqrt(abs(layout.dot(g, measure(g)))))
-    history = [(at.cost, norm(at.gradient))]
-    reference = max(history[0][1], np.sqrt(2 * at.cost)) or 1.0
+
+    def norm(at: Iterate) -> float:
+        gradient = at.gradient
+        if bounds:
+            gradient = np.where(bounds.sides(at.point, gradient) == 0, gradient, 0.0)
+        return float(np.sqrt(abs(layout.dot(gradient, measure(gradient)))))
+
+    history = [(at.cost, norm(at))]
+    reference = max(history[0][1], np.sqrt(2 * abs(at.cost))) or 1.0
     while True:
         relative, iterations = history[-1][1] / reference, len(history) - 1
         status = f"{iterations} iterations, cost {at.cost:.6g}, gradient {relative:.1e}"
@@ -127,18 +167,31 @@ def minimise(
             return Minimum(at.point, history, inverse, None)
         if iterations >= max_iterations:
             return Minimum(at.point, history, inverse, f"it reached max_iterations ({status})")
-        step = 1.0
-        if method == "newton-cg":
-            forcing = max(min(0.1, np.sqrt(relative)), 0.3 * rtol / relative)
-            direction = _newton_direction(cost, at, inverse, forcing)
-        else:
+        step, longest = 1.0, np.inf
+        forcing = max(min(0.1, np.sqrt(relative)), 0.3 * rtol / relative)
+        if method == "l-bfgs":
             direction = -inverse(at.gradient)
             if not inverse.pairs:  # The cost cannot fall below zero.
                 step = min(1.0, -2 * at.cost / layout.dot(at.gradient, direction))
-        if (after := _line_search(cost, at, direction, step)) is None:
+            if bounds and bounds.longest_step(at.point, direction) <= step:
+                method = "newton-cg"
+        if method == "newton-cg":
+            step, direction = (
+                1.0,
+                (
+                    _direction_within(cost, at, inverse, forcing, bounds)
+                    if bounds
+                    else _newton_direction(cost, at, inverse, forcing)
+                ),
+            )
+        if bounds:
+            longest = bounds.longest_step(at.point, direction)
+        if _fits_to_round_off(at, step * direction, layout):
+            return Minimum(at.point, history, inverse, None)
+        if (after := _line_search(cost, at, direction, step, longest)) is None:
             failure = f"its line search found no lower cost ({status}); rtol may be below round-off"
             return Minimum(at.point, history, inverse, failure)
         if method == "l-bfgs":
             inverse.update(after.point - at.point, after.gradient - at.gradient)
-        at = after
-        history.append((at.cost, norm(at.gradient)))
+        at = replace(after, point=bounds.clipped(after.point)) if bounds else after
+        history.append((at.cost, norm(at)))

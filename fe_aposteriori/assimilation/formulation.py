@@ -1,0 +1,104 @@
+"""The parts of a 4D-Var problem as flat arrays and operators, which is how studies use them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyadjoint import ReducedFunctional, stop_annotating
+
+from ..estimator.covariance_kinds import CovarianceOperator, side_by_side
+from ..estimator.stated import Errors
+from ..exceptions import InputError
+from ..fields.arrays import Array, Layout, view
+from ..models.model import Model
+from ..operators.library import Library
+from ..tape.audit import warn_of_misplaced_marks
+from ..tape.compiled import Compiled
+from ..tape.trajectory import Trajectory
+from .errors import background_error, forcing_error, model_error, require_errors
+from .misfits import BackgroundMisfit, DataMisfit
+from .observations import Observations, finite_per_observation, per_name
+from .recording import Recording, record
+
+
+@dataclass(eq=False)
+class Formulation:
+    """Arrays over observations run through all the sets in turn. ``prior`` is B, ``noise`` R."""
+
+    model: Model
+    layout: Layout
+    background: Array
+    prior: CovarianceOperator
+    observations: Sequence[Observations]
+    library: Library = field(default_factory=Library)
+
+    def __post_init__(self) -> None:
+        sets = self.observations
+        self.noise = side_by_side([each._noise for each in sets], [len(each) for each in sets])
+        self._data = [DataMisfit(each, self.model.times) for each in sets]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        return pd.concat([each.table for each in self.observations], ignore_index=True)
+
+    @property
+    def values(self) -> Array:
+        return self.table.value.to_numpy()
+
+    @cached_property
+    def channels(self) -> Array:
+        """A number for each observation's channel, different for each set."""
+        starts = np.cumsum([0] + [len(each.sensors) for each in self.observations])
+        return np.concatenate([a + each._channels for a, each in zip(starts, self.observations)])
+
+    def tape(self, point: Array) -> tuple[ReducedFunctional, Trajectory, Compiled]:
+        background = BackgroundMisfit(self.layout, self.background, self.prior)
+        return record(self.model, self.layout, point, background, self._data, self.library)
+
+    def record(self, point: Array | None = None) -> Recording:
+        """A new recording, of what the model's fields hold now."""
+        _, trajectory, tape = self.tape(self.background if point is None else point)
+        recording = Recording(tape, trajectory, self.layout, self._data)
+        if not self.model._returns_new_states:
+            warn_of_misplaced_marks(recording.cost)
+        return recording
+
+    def predict(self, point: Array) -> Array:
+        """H(x(θ)), with no tape."""
+        states = self.model.run(self.layout.functions(point))
+        with stop_annotating():
+            fields = [each.observed_fields(states) for each in self._data]
+        return np.concatenate(
+            [each.apply([view(f) for f in own]) for each, own in zip(self._data, fields)]
+        )
+
+    def per_observation(self, given: Any, what: str, unnamed: float = 0.0) -> Array:
+        sets = self.observations
+        if isinstance(given, Mapping):
+            if not np.isfinite(list(given.values())).all():
+                raise InputError(f"{what} must be finite.")
+            return per_name(self.table, given, what, default=unnamed)
+        if len(sets) == 1:
+            given = [given]
+        elif not isinstance(given, list | tuple) or len(given) != len(sets):
+            given = self.by_set(given) if np.ndim(given) else [given] * len(sets)
+        return np.concatenate([finite_per_observation(*pair, what) for pair in zip(sets, given)])
+
+    def by_set(self, values: Array) -> list[Array]:
+        return np.split(
+            np.asarray(values), np.cumsum([len(each) for each in self.observations])[:-1]
+        )
+
+    def scaled(self, errors: Errors, scale: float) -> Errors:
+        """The errors times a number, with the data's as one array."""
+        require_errors(errors)
+        data, shift = errors.data, background_error(errors, self.layout)
+        return Errors(
+            data=None if data is None else scale * self.per_observation(data, "The data error"),
+            background=None if shift is None else self.layout.functions(scale * shift),
+            model=model_error(errors, self.model.space, scale),
+            forcing=forcing_error(errors, scale),
+        )

@@ -1,0 +1,191 @@
+"""The ways in for a tape that the user has recorded and optimised."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from pyadjoint import ReducedFunctional
+from pyadjoint.block_variable import BlockVariable
+
+from ..exceptions import InputError, TapeError, TrustWarning
+from ..fields.arrays import Control
+from ..fields.checks import checked_control, require_finite
+from ..tape.accelerate import SKIP_CHECK, Accelerated, original_of
+from ..tape.audit import warn_of_misplaced_marks
+from ..tape.compiled import Compiled, compiled
+from ..tape.cost import TapedCost, layout_of, marked_states
+from ..tape.history import name_of
+from ..tape.trajectory import Trajectory
+from .analysis import FAR, NEAR, Analysis, OwnTape, not_an_optimum
+from .bounds import Bounds, Limits
+from .factors import ImpactFactors, weights_of
+from .optimum import Optimum, Request
+from .qoi import QoI
+from .quasi_newton import Preconditioner, as_preconditioner
+
+
+def stock_replay_error(functional: ReducedFunctional, tape: Compiled) -> str | None:
+    if isinstance(functional, Accelerated) or not (constants := tape.changing_constants):
+        return None
+    return (
+        "A replay gives another problem than the recorded one if pyadjoint makes it: its blocks "
+        f"read only the last value of {name_of(constants[0])}, a Constant that was assigned in the "
+        "loop. Optimise fa.accelerate(functional) instead, which follows every value."
+    )
+
+
+def _causes(functional: ReducedFunctional, tape: Compiled, has_bounds: bool) -> str:
+    lost = "the tape has lost something that the model does (check_tape looks for it)"
+    if (corrections := tape.corrections) and not isinstance(functional, Accelerated):
+        lost = (
+            f"pyadjoint's own replay has lost {'; '.join(corrections)} (optimise "
+            "fa.accelerate(functional) instead)"
+        )
+    bounds = "other bounds than these" if has_bounds else "bounds that were not given to analyse"
+    return f"Likely causes: the optimiser stopped early; it was held by {bounds}; or {lost}."
+
+
+def _optimum(
+    functional: ReducedFunctional,
+    at: Control,
+    trajectory: Trajectory | None,
+    check_replay: bool,
+) -> tuple[Optimum, Compiled]:
+    layout = layout_of(functional)
+    point, original = checked_control(at, layout, "at"), original_of(functional)
+
+    def copy_with(numbers: Sequence[BlockVariable]) -> tuple[TapedCost, Compiled]:
+        tape = compiled(original, layout.split(point), numbers)
+        states = [] if trajectory is None else marked_states(tape, trajectory)
+        cost = TapedCost(tape, layout, states, scale)
+        # `accelerate` has made this test, or was told not to.
+        if tape.flaw and check_replay and (numbers or functional is original):
+            raise TapeError(f"{tape.flaw} {SKIP_CHECK}")
+        return cost, tape
+
+    scale = functional.scale
+    cost, tape = copy_with([])
+    warn_of_misplaced_marks(cost)
+    return Optimum(cost, point, recompile=lambda numbers: copy_with(numbers)[0]), tape
+
+
+def _refuse_stock_replay(functional: ReducedFunctional, tape: Compiled) -> None:
+    if tape.is_replayed and (error := stock_replay_error(functional, tape)):
+        raise TapeError(error)
+
+
+def analyse(
+    functional: ReducedFunctional,
+    at: Control,
+    bounds: Limits | None = None,
+    *,
+    trajectory: Trajectory | None = None,
+    preconditioner: Preconditioner | None = None,
+    rtol: float = 1e-8,
+    check_replay: bool = True,
+    verify: bool = True,
+    progress: bool = True,
+) -> Analysis[ReducedFunctional]:
+    """The `Analysis` of an inversion that you have recorded and optimised yourself.
+
+    Parameters
+    ----------
+    functional
+        The reduced cost j(θ), accelerated or not. The work is done on a private copy of its tape.
+    at
+        The optimum: a ``Function``, or a list of them for several controls.
+    bounds
+        The (lower, upper) that the optimiser was given: numbers, ``Function``s or None, or lists
+        of those for several controls.
+    trajectory
+        Marked states, which only a `Forecast` and errors that are given step by step need.
+    preconditioner
+        An approximate inverse Hessian, as for `impact_factors`.
+    rtol, verify, progress
+        The defaults of its budgets.
+    check_replay
+        Whether it is an error if a replay does not give what was recorded.
+    """
+    optimum, tape = _optimum(functional, at, trajectory, check_replay)
+    layout, point = optimum.layout, optimum.point
+    optimum.rtol, optimum.verify, optimum.progress = rtol, verify, progress
+    optimum.bounds = Bounds.parsed(bounds, layout)
+    if optimum.bounds:
+        optimum.bounds.require_inside(point, "at")
+    if preconditioner is not None:
+        optimum.preconditioner = as_preconditioner(preconditioner, layout)
+    gradient = optimum.cost.gradient(point)
+    require_finite(np.append(gradient, optimum.cost.value(point)), layout.comm, "the cost")
+    optimum.history = [(optimum.cost.value(point), optimum.solver.norm(gradient))]
+    causes = _causes(functional, tape, bounds is not None)
+    if optimum.is_far(FAR):
+        if check_replay:
+            _refuse_stock_replay(functional, tape)
+        optimum.failure = "the point that was given is not an optimum"
+        warnings.warn(f"This point is not an optimum of the cost. {causes}", TrustWarning, 2)
+    return Analysis(functional, optimum, OwnTape(optimum, causes))
+
+
+def impact_factors(
+    functional: ReducedFunctional,
+    trajectory: Trajectory,
+    qoi: QoI,
+    at: Control,
+    *,
+    preconditioner: Preconditioner | None = None,
+    method: str = "cg",
+    rtol: float = 1e-8,
+    max_iterations: int = 1000,
+    check_replay: bool = True,
+    verify: bool = True,
+    progress: bool = True,
+) -> ImpactFactors:
+    """Solve the Hessian equation of a taped inverse problem, and read off its impact factors.
+
+    Parameters
+    ----------
+    functional
+        The reduced cost j(θ). The work is done on a private copy of its tape.
+    trajectory
+        The states that were marked on that tape.
+    qoi
+        E, as a function of the control that returns a number, a `Forecast`, or a number that was
+        recorded on the same tape.
+    at
+        The optimum: a ``Function``, or a list of them for several controls.
+    preconditioner
+        An approximate inverse Hessian: the prior `Covariance` (or a list), a `QuasiNewton`, or a
+        function from ``Cofunction``s to ``Function``s. By default the inverse of the cost's
+        regularisation.
+    method
+        "cg", or "quasi-newton" to take the preconditioner's answer for ζ with no iteration.
+    rtol, max_iterations
+        For the Hessian equation.
+    check_replay
+        Whether it is an error if a replay does not give what was recorded.
+    verify
+        Whether to test the answer against differences along ζ, for about two more sweeps.
+
+    Raises
+    ------
+    NumericalError
+        If the Hessian is not positive definite, CG does not converge, or a NaN appears.
+    TapeError
+        If either of those tests fails.
+    """
+    if method == "quasi-newton" and preconditioner is None:
+        raise InputError("method='quasi-newton' needs a QuasiNewton as the preconditioner.")
+    if trajectory is None:
+        raise InputError("Expected a Trajectory. For a tape with no marks, use analyse.")
+    optimum, tape = _optimum(functional, at, trajectory, check_replay)
+    if preconditioner is not None:
+        optimum.preconditioner = as_preconditioner(preconditioner, optimum.layout)
+    request = Request(None, method, rtol, max_iterations, verify, progress)
+    impact = optimum.answer(optimum.linearise(qoi), request).impact
+    line = (weights_of(impact).influence, impact.optimiser_error, impact.posterior_variance)
+    if optimum.would_move(NEAR, *line) or optimum.is_far(NEAR):
+        if check_replay:
+            _refuse_stock_replay(functional, tape)
+        message = not_an_optimum(impact, _causes(functional, tape, has_bounds=False))
+        warnings.warn(message, TrustWarning, stacklevel=2)
+    return impact

@@ -1,0 +1,301 @@
+"""A minimiser of a compiled cost, with its Hessian equation. Every study works through it."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+
+import numpy as np
+from pyadjoint import AdjFloat
+from pyadjoint.block_variable import BlockVariable
+
+from ..exceptions import InputError, TrustWarning
+from ..fields.arrays import Array, Layout, to_array
+from ..fields.checks import require_finite
+from ..progress import progress_of
+from ..tape.conversion import space_of
+from ..tape.cost import TapedCost
+from ..tape.index import Item, Shifts
+from ..tape.step import Variable
+from .bounds import Bounds
+from .covariance_kinds import CovarianceOperator, Operator
+from .factors import ImpactFactors
+from .hessian import ConjugateGradients, Solution, Stop
+from .inputs import variables_read
+from .minimise import minimise
+from .qoi import LinearisedQoI, QoI, evaluate, linearise
+from .quasi_newton import Preconditioner, as_preconditioner
+from .regularisation import regularisation
+from .verification import Claim, Sample, Verification
+from .weighing import Factors, Weights
+
+METHODS = ("cg", "quasi-newton")
+LOOSEST_ACCURACY = 1e-3
+# A re-solve that stalls in round-off has done its job once the gradient has fallen this far.
+ENOUGH = 1e-4
+
+
+@dataclass(frozen=True)
+class Request:
+    """How a Hessian equation is to be solved. None stands for the optimum's own setting."""
+
+    preconditioner: Preconditioner | None = None
+    method: str = "cg"
+    rtol: float | None = None
+    max_iterations: int = 1000
+    verify: bool | None = None
+    progress: bool | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """What one Hessian solve and one more sweep say of a QoI.
+
+    Attributes
+    ----------
+    left_over
+        ∇E − ∇²j ζ, which is zero but for the controls that are held.
+    gradients
+        The QoI's total derivative by each input that was asked for, by its identity.
+    effects
+        What it would change by, to first order, if each value of that input were doubled.
+    reading
+        What the caller read off that sweep.
+    """
+
+    impact: ImpactFactors
+    left_over: Array
+    gradients: dict[int, Array]
+    effects: dict[int, float]
+    reading: Array | None
+
+
+def read_weights(
+    cost: TapedCost, point: Array, qoi: LinearisedQoI, influence: Array
+) -> tuple[Weights, Array]:
+    """The factors after a Hessian action along −ζ, and ∇E − ∇²j ζ."""
+    # With the QoI's own seed the sweep adds a forecast's direct sensitivity to ν.
+    swept = cost.hessian(point, -influence, qoi.seeds)
+    require_finite(swept, cost.layout.comm, "a Hessian action")
+    layout_for = cache(lambda space: Layout([space]))
+
+    def factors(variable: Variable, first: Array | None, second: Array | None) -> Factors:
+        first = None if variable.adjoint is None else first
+        second = None if variable.adjoint is None and variable.second is None else second
+        arrays = map(variable.or_zero, (variable.tangent, first, second, variable.second))
+        return Factors(layout_for(variable.space), variable.value, *arrays)
+
+    states = [factors(state, state.adjoint, state.second) for state in cost.states]
+    solves = [
+        [factors(each.output, each.multiplier, each.second_multiplier) for each in step]
+        for step in cost.solves_by_step()
+    ]
+    weights = Weights(cost.layout, point, qoi.gradient, influence, states, solves, cost.scale)
+    return weights, swept + qoi.partial
+
+
+@dataclass(eq=False)
+class Optimum:
+    """Where an optimiser stopped.
+
+    Attributes
+    ----------
+    preconditioner
+        A guess at the inverse Hessian. By default it is made from the regularisation.
+    prior
+        B, if it is known. The data only add curvature, so it is a ceiling of ∇²j⁻¹.
+    history, failure
+        The cost and the gradient's norm at each iteration, and why it did not converge, if so.
+    recompile
+        Gives the cost again, with some recorded numbers among its results.
+    """
+
+    cost: TapedCost
+    point: Array
+    bounds: Bounds | None = None
+    preconditioner: Operator | None = None
+    prior: CovarianceOperator | None = None
+    rtol: float = 1e-8
+    verify: bool = True
+    progress: bool = True
+    history: list[tuple[float, float]] = field(default_factory=list)
+    failure: str | None = None
+    recompile: Callable[[Sequence[BlockVariable]], TapedCost] | None = None
+
+    @property
+    def layout(self) -> Layout:
+        return self.cost.layout
+
+    @cached_property
+    def free(self) -> Array | None:
+        """1 for each control that is not held at a bound, or None if none is."""
+        if self.bounds is None:
+            return None
+        free = 1.0 * (self.bounds.sides(self.point, self.cost.gradient(self.point)) == 0)
+        return free if self.layout.sum(1 - free) else None
+
+    @property
+    def held(self) -> int:
+        return 0 if self.free is None else round(self.layout.sum(1 - self.free))
+
+    @cached_property
+    def regularisation(self) -> CovarianceOperator:
+        return regularisation(self.cost, self.point, self.free)
+
+    def _new_solver(self, preconditioner: Operator | None) -> ConjugateGradients:
+        hessian = lambda direction: self.cost.hessian(self.point, direction)
+        whole = cache(lambda: regularisation(self.cost, self.point, None))
+        if preconditioner is not None:
+            return ConjugateGradients(hessian, self.layout, preconditioner, self.free)
+        solver = ConjugateGradients(hessian, self.layout, self.regularisation.action, self.free)
+        if self.free is not None:
+            solver.unrestricted_preconditioner = lambda dual: whole().action(dual)
+        return solver
+
+    @cached_property
+    def solver(self) -> ConjugateGradients:
+        return self._new_solver(self.preconditioner)
+
+    def include(self, qoi: QoI) -> None:
+        """Make sure that the cost computes a QoI that was recorded on its tape."""
+        numbers = self.cost.index.numbers
+        if isinstance(qoi, AdjFloat) and self.recompile and qoi.block_variable not in numbers:
+            self.cost = self.recompile([*numbers, qoi.block_variable])
+
+    def evaluate(self, qoi: QoI) -> float:
+        self.include(qoi)
+        return evaluate(qoi, self.cost, self.point)
+
+    def linearise(self, qoi: QoI, items: Sequence[Item] = ()) -> LinearisedQoI:
+        self.include(qoi)
+        require_finite(self.cost.value(self.point), self.layout.comm, "the cost")
+        return linearise(qoi, self.cost, self.point, items)
+
+    def _stop(self, request: Request) -> Stop:
+        if request.rtol is not None:
+            return Stop(request.rtol, request.max_iterations)
+        ceiling, accuracy = None, 0.0
+        if self.prior is not None:
+            ceiling, accuracy = self.prior.action, min(np.sqrt(self.rtol), LOOSEST_ACCURACY)
+        return Stop(max(self.rtol, 1e-10), request.max_iterations, ceiling, accuracy)
+
+    def answer(
+        self,
+        linear: LinearisedQoI,
+        request: Request,
+        items: Sequence[Item] = (),
+        read: Callable[[], Array | None] = lambda: None,
+    ) -> Answer:
+        """``read`` is called while the variables hold their derivatives along −ζ."""
+        if request.method not in METHODS:
+            raise InputError(f"The method must be one of {METHODS}, not {request.method!r}.")
+        cost, point, layout, stop = self.cost, self.point, self.layout, self._stop(request)
+        gradient = cost.gradient(point)
+        require_finite(gradient, layout.comm, "the cost's gradient")
+        solver = (
+            self.solver
+            if request.preconditioner is None
+            else self._new_solver(as_preconditioner(request.preconditioner, layout))
+        )
+        if request.method == "cg":
+            shown = self.progress if request.progress is None else request.progress
+            with progress_of("Hessian equation", layout.comm, shown) as report:
+                solution = solver.solve(linear.gradient, stop, report)
+        else:
+            solution = Solution(solver.preconditioner(linear.gradient), 0, np.nan)
+        held = {id(item): variables_read(cost, item) for item in items}
+        with cost.tracing([each for own in held.values() for each in own]):
+            weights, left_over = read_weights(cost, point, linear, solution.values)
+            reading, gradients, effects = read(), {}, {}
+            for item in items:
+                values, like = to_array(item), Variable(space_of(item))
+                gradients[id(item)] = direct = linear.by_input.get(id(item), 0.0 * values)
+                effects[id(item)] = like.dot(direct, values)
+            for key, own in held.items():
+                for each in own:
+                    total = each.or_zero(each.second)
+                    gradients[key] = gradients[key] + total
+                    effects[key] += each.dot(total, each.value)
+        slope = float(layout.dot(solution.values, linear.gradient))
+        if self.verify if request.verify is None else request.verify:
+            centre = Sample(cost.value(point), gradient, linear.value)
+            claim = Claim(point, centre, solution.values, linear.gradient - left_over, slope)
+            Verification(cost, claim, lambda *where: evaluate(linear.qoi, *where), solver).run()
+        residual = solver.norm(left_over) / (solver.norm(linear.gradient) or 1.0)
+        _warn_of_residual(residual, request.method, stop, solution)
+        error = float(layout.dot(solution.values, gradient))
+        impact = ImpactFactors(linear.value, slope, error, solution.iterations, residual, weights)
+        return Answer(impact, left_over, gradients, effects, reading)
+
+    def is_far(self, share: float) -> bool:
+        """Whether a step downhill changes the cost and the control by more than this share."""
+        layout, gradient = self.layout, self.cost.gradient(self.point)
+        direction = self.solver.preconditioner(gradient)
+        if not (slope := layout.dot(direction, gradient)):
+            return False
+        if not (curvature := abs(layout.dot(direction, self.solver.hessian(direction)))):
+            return False
+        return self.would_move(share, direction, slope, curvature)
+
+    def would_move(self, share: float, direction: Array, slope: float, curvature: float) -> bool:
+        if not curvature > 0:
+            return False
+        sizes = self.layout.part_norms(self.point)
+        steps = abs(slope / curvature) * self.layout.part_norms(direction)
+        is_long = np.any((steps > share * sizes) & ((sizes > 0) | ~sizes.any()))
+        return bool(is_long and slope**2 / curvature > share * abs(self.cost.value(self.point)))
+
+    def shifted(self, shifts: Shifts) -> "Optimum":
+        """The same point, on a copy of the cost whose inputs have been changed."""
+        again = self.recompile
+        recompile = again and (lambda numbers: again(numbers).shifted(shifts))
+        cost, guess = self.cost.shifted(shifts), self.solver.learnt()
+        return replace(self, cost=cost, preconditioner=guess, recompile=recompile, history=[])
+
+    def solve_again(
+        self,
+        shifts: Shifts,
+        request: Request,
+        title: str = "Solving again",
+    ) -> "Optimum":
+        """Minimise the cost with changed inputs, from this point. Look at its ``failure``."""
+        other = self.shifted(shifts)
+        guess = other.preconditioner
+        if request.preconditioner is not None:
+            guess = as_preconditioner(request.preconditioner, self.layout)
+        assert guess is not None
+        rtol, shown = request.rtol or self.rtol, bool(request.progress)
+        with progress_of(title, self.layout.comm, shown) as report:
+            minimum = minimise(
+                other.cost,
+                self.point,
+                method="newton-cg",
+                measure=guess,
+                preconditioner=None,
+                bounds=self.bounds,
+                rtol=rtol,
+                max_iterations=request.max_iterations,
+                report=report,
+            )
+        (first_cost, first), (_, last) = minimum.history[0], minimum.history[-1]
+        has_stalled = len(minimum.history) <= request.max_iterations
+        is_enough = last <= ENOUGH * max(first, ENOUGH * np.sqrt(2 * abs(first_cost)))
+        failure = None if has_stalled and is_enough else minimum.failure
+        return replace(other, point=minimum.point, history=minimum.history, failure=failure)
+
+
+def _warn_of_residual(residual: float, method: str, stop: Stop, solution: Solution) -> None:
+    if method == "cg" and residual > max(100 * stop.rtol, 10 * solution.residual, 1e-4):
+        warnings.warn(
+            f"CG converged, but the true residual of the Hessian equation is {residual:.1e}. The "
+            "Hessian actions are inexact: tighten the tolerances of the model's solvers.",
+            TrustWarning,
+            stacklevel=4,
+        )
+    elif method != "cg" and residual > 0.1:
+        warnings.warn(
+            f"The quasi-Newton answer leaves a residual of {residual:.2g} in the Hessian "
+            "equation, so estimates are rough. method='cg' improves on it.",
+            TrustWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,161 @@
+"""The default guess at an inverse Hessian: that of the cost's terms in the controls alone.
+
+The data inform a number of directions that does not grow with the mesh. So with the regularisation
+as the preconditioner, neither does the number of iterations. Where none is found, a mass matrix
+stands in, scaled to the cost's curvature so that the control's units drop out.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sparse
+from firedrake.petsc import PETSc
+from pyadjoint import no_annotations
+from scipy.sparse.linalg import splu
+
+from ..fields.arrays import Array, Layout, Space, is_real, local_size, parts_of
+from ..operators.form_engine import FormEngine
+from ..operators.matrices import assemble_matrix, rows_of
+from ..operators.settings import fast_direct_parameters
+from ..operators.solvers import Factorisation, Mass
+from ..tape.array_steps import Combination
+from ..tape.cost import TapedCost
+from ..tape.form_steps import FunctionalStep
+from ..tape.step import Variable
+from .covariance_kinds import CovarianceOperator, side_by_side
+
+# A regularisation that is singular, as ∫ |∇m|² is, gets this share of the cost's curvature.
+SHIFT, REGULAR = 1e-3, 1e-6
+LARGEST_FACTORISED = {3: 30_000}
+ITERATIVE = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-12}
+
+
+def _terms(cost: TapedCost, control: Variable) -> Iterator[PETSc.Mat]:
+    """The second derivative of each assembled term that reads the control, or a multiple of it."""
+    multiples = {control: 1.0}
+    for step in cost.sweeps.steps:
+        if isinstance(step, Combination):
+            weights = [(w, field) for w, field in step.terms if field in cost.sweeps.active]
+            if len(weights) == 1 and weights[0][1] in multiples:
+                multiples[step.output] = weights[0][0] * multiples[weights[0][1]]
+        elif isinstance(step, FunctionalStep) and step.output.adjoint is not None:
+            assert isinstance(engine := step.engine, FormEngine)
+            for slot, variable in enumerate(step.inputs):
+                form = engine.form.bilinear_form((slot, slot)) if variable in multiples else None
+                if form is not None and (weight := step.output.adjoint[0]) > 0:
+                    engine.form.slots.load(step.site.values)
+                    matrix = assemble_matrix(form, (), engine.form.compiler_parameters)
+                    matrix.scale(weight * multiples[variable] ** 2)
+                    yield matrix
+
+
+def _sum(matrices: Iterator[PETSc.Mat]) -> PETSc.Mat | None:
+    total = next(matrices, None)
+    for matrix in matrices:
+        assert total is not None
+        total.axpy(1.0, matrix)
+        matrix.destroy()
+    return total
+
+
+class _Block:
+    """The inverse of a sparse matrix on the free unknowns of one space."""
+
+    def __init__(self, space: Space, matrix: PETSc.Mat, free: Array) -> None:
+        self._comm, self._free = space.comm, free
+        self._first = matrix.getOwnershipRange()[0]
+        matrix = matrix.copy()
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        matrix.zeroRowsColumns((self._first + np.flatnonzero(free == 0)).astype(PETSc.IntType))
+        self._rows = rows_of(matrix)
+        dimension = space.mesh().unique().topological_dimension
+        large = space.dim() > LARGEST_FACTORISED.get(dimension, 500_000)
+        parameters = ITERATIVE if large else fast_direct_parameters(space, symmetric=True)
+        form = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
+        self._factors = Factorisation(form, parameters, assembled=matrix)
+        self._root = cache(self._square_root)
+
+    def is_definite(self, layout: Layout) -> bool:
+        """By inverse iteration, which brings out a direction of small or negative curvature."""
+        if not self._factors.error <= REGULAR or layout.sum(self._rows.diagonal(self._first) <= 0):
+            return False
+        dual = self._free * np.random.default_rng(0).uniform(-0.5, 1.5, len(self._free))
+        for _ in range(3):
+            image = self.action(dual)
+            if layout.dot(dual, image) < 0:
+                return False
+            dual = image / (np.sqrt(layout.dot(image, image)) or 1.0)
+        return True
+
+    def action(self, dual: Array) -> Array:
+        return self._free * self._factors.solve(self._free * dual)
+
+    def _square_root(self) -> sparse.csr_array:
+        """This rank's rows of S, where the matrix is S Sᵀ."""
+        whole = sparse.vstack(self._comm.allgather(self._rows), format="csc")
+        lu = splu(whole, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        root = sparse.csr_array(lu.L @ sparse.diags_array(np.sqrt(lu.U.diagonal())))[lu.perm_r]
+        return root[self._first : self._first + len(self._free)]
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return self.action(self._root() @ rng.standard_normal(self._root().shape[1]))
+
+    def operator(self) -> CovarianceOperator:
+        return CovarianceOperator("regularisation", self.action, draw=self.draw)
+
+
+class _Guess:
+    def __init__(self, cost: TapedCost, point: Array, free: Array) -> None:
+        self._cost, self._point, self._free = cost, point, free
+
+    def _curvature(self, where: slice, probe: Array) -> float:
+        direction = np.zeros(self._cost.layout.size)
+        direction[where] = probe
+        return abs(self._cost.layout.dot(direction, self._cost.hessian(self._point, direction)))
+
+    def _scale(self, part: Space, start: int) -> float:
+        """The cost's curvature over the mass, along a field that has all wavelengths."""
+        probe = np.random.default_rng(0).uniform(0.9, 1.1, size := local_size(part))
+        mass = Layout([part]).dot(probe, Mass(part).apply(probe))
+        return (self._curvature(slice(start, start + size), probe) or mass) / mass
+
+    def _masses(self, space: Space, start: int, share: float) -> PETSc.Mat:
+        pairs = zip(fd.TrialFunctions(space), fd.TestFunctions(space), parts_of(space))
+        if len(space) == 1:
+            pairs = zip([fd.TrialFunction(space)], [fd.TestFunction(space)], [space])
+        terms = []
+        for u, v, part in pairs:
+            weight = fd.Constant(share * self._scale(part, start))
+            terms.append(weight * fd.inner(u, v) * Mass(part).dx)
+            start += local_size(part)
+        return assemble_matrix(sum(terms[1:], start=terms[0]))
+
+    def of_space(self, space: Space, start: int, own: PETSc.Mat | None) -> CovarianceOperator:
+        free = self._free[start : start + local_size(space)]
+        if is_real(space):
+            variance = free * Mass(space).solve(np.ones(len(free))) / self._scale(space, start)
+            draw = lambda rng: np.sqrt(variance) * rng.standard_normal(len(free))
+            return CovarianceOperator("regularisation", lambda dual: variance * dual, draw=draw)
+        if own is not None:
+            if (block := _Block(space, own, free)).is_definite(layout := Layout([space])):
+                return block.operator()
+            own.axpy(1.0, self._masses(space, start, SHIFT))
+            if (block := _Block(space, own, free)).is_definite(layout):
+                return block.operator()
+        return _Block(space, self._masses(space, start, 1.0), free).operator()
+
+
+@no_annotations
+def regularisation(cost: TapedCost, point: Array, free: Array | None) -> CovarianceOperator:
+    """``free`` is 1 for the controls that may move, and 0 for the rest."""
+    cost.gradient(point)
+    guess = _Guess(cost, point, np.ones(len(point)) if free is None else free)
+    matrices = [_sum(_terms(cost, control)) for control in cost.controls]
+    operators, sizes = [], [0]
+    for space, matrix in zip(cost.layout.spaces, matrices):
+        for part in parts_of(space) if any(map(is_real, space)) else [space]:
+            operators.append(guess.of_space(part, sum(sizes), matrix))
+            sizes.append(local_size(part))
+    return side_by_side(operators, sizes[1:])

@@ -1,0 +1,70 @@
+"""What users state of the errors in a 4D-Var problem."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .qoi import require_arguments
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Errors:
+    """Known errors, or the means of random ones: what was used minus what is ideal.
+
+    Attributes
+    ----------
+    data
+        Δy: a number, a mapping from sensors or variables to biases, an array with the shape of the
+        observed values, or one with an entry for each observation. For several sets of
+        observations also a list, with one of these for each.
+    background
+        Δθᵇ, in the form of the control. A number stands for a uniform field.
+    model
+        Δx: a number or a ``Function`` that each step adds, a list with a ``Function`` for each
+        step, or ``(k, x, m) -> Function``.
+    forcing
+        Δf in x' = f + Δf, as a number, a UFL expression, or ``(t, x) -> expression`` of a UFL
+        time and state, for `Heat`.
+    """
+
+    data: Any = None
+    background: Any = None
+    model: Any = None
+    forcing: Any = None
+
+    def __post_init__(self) -> None:
+        require_arguments(self.model, "k, x, m", "Errors.model")
+        require_arguments(self.forcing, "t, x", "Errors.forcing")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Noise:
+    """The true covariances of the errors, where they differ from those that the cost assumes.
+
+    By default the data have covariance R, the background has B, and the model has no noise.
+    ``data_std=0`` and ``background=0`` switch those sources off.
+
+    Attributes
+    ----------
+    data_std
+        Standard deviations, in any of the forms of `Errors.data`.
+    data_correlation
+        A time τ, in the same forms: each channel's errors have correlation exp(−lag/τ).
+    data_covariance
+        Instead of those two: a matrix between all observations (or between the channels at one
+        time), or a function that applies it to an array with an entry for each observation.
+    background
+        A `Covariance` for each control.
+    model
+        The `Covariance` Q of the error that one step adds; or the full Q_kl, as a function
+        ``(k, l, cofunction) -> Function`` that may return None for zero.
+    model_correlation
+        The correlation between the errors of two steps: a time τ for exp(−lag/τ), a function of
+        an array of lags, or a matrix with a row for each step. By default there is none.
+    """
+
+    data_std: Any = None
+    data_correlation: Any = None
+    data_covariance: Any = None
+    background: Any = None
+    model: Any = None
+    model_correlation: Any = None

@@ -1,0 +1,77 @@
+"""Which variables of a program stand for the fields, Constants and numbers that a tape read."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self, TypeAlias
+
+import firedrake as fd
+from pyadjoint.block_variable import BlockVariable
+
+from ..fields.arrays import Array
+from .array_steps import Combination
+from .compiled import Compiled
+from .program import Program
+from .step import Variable
+
+Item: TypeAlias = fd.Function | fd.Cofunction | fd.Constant
+# Inputs of a tape, each with what is added to it.
+Shifts: TypeAlias = Sequence[tuple[Item, Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class Index:
+    """Objects are known by their identity.
+
+    Attributes
+    ----------
+    fixed
+        Each object that never depends on a control, with the variables that it has held.
+    varying, controls
+        The others.
+    numbers
+        The recorded numbers that were asked for as results.
+    """
+
+    fixed: dict[int, tuple[Item, list[Variable]]]
+    varying: set[int]
+    controls: set[int]
+    numbers: dict[BlockVariable, Variable]
+
+    @classmethod
+    def of(cls, tape: Compiled) -> Self:
+        fixed: dict[int, tuple[Item, list[Variable]]] = {}
+        reader, varying = tape.reader, set()
+        for versions in (*reader.versions.values(), *reader.snapshots.values()):
+            if any(each.varies for each in versions.held):
+                varying.add(id(versions.item))
+            elif isinstance(versions.item, fd.Function | fd.Cofunction | fd.Constant):
+                fixed.setdefault(id(versions.item), (versions.item, []))[1].extend(versions.held)
+        fixed = {key: entry for key, entry in fixed.items() if key not in varying}
+        return cls(fixed, varying, {id(each.output) for each in reader.controls}, tape.extras)
+
+    def on(self, copies: Mapping[Variable, Variable]) -> "Index":
+        own = lambda held: [copies[each] for each in dict.fromkeys(held)]
+        fixed = {key: (item, own(held)) for key, (item, held) in self.fixed.items()}
+        numbers = {source: copies[each] for source, each in self.numbers.items()}
+        return Index(fixed, self.varying, self.controls, numbers)
+
+    def held_by(self, item: Item) -> list[Variable]:
+        return list(dict.fromkeys(self.fixed.get(id(item), (item, []))[1]))
+
+    def __iter__(self) -> Iterator[Item]:
+        return (item for item, _ in self.fixed.values())
+
+
+def shift(program: Program, index: Index, shifts: Shifts) -> None:
+    """Add to some inputs of a program. One that the tape computed gets a step that does it."""
+    makers = {step.output: step for step in program.steps}
+    for item, change in shifts:
+        for variable in index.held_by(item):
+            if (maker := makers.get(variable)) is None:
+                variable.value = variable.value + change
+                continue
+            maker.output = Variable(variable.space, variable.value)
+            terms = [(1.0, maker.output), (1.0, Variable(variable.space, change))]
+            makers[variable] = adder = Combination(terms, variable.space)
+            adder.output = variable
+            program.steps.insert(program.steps.index(maker) + 1, adder)
