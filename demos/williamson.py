@@ -38,7 +38,7 @@ with fa.Output.from_command_line(argparse.ArgumentParser(description=__doc__)) a
     summary = {f"test2_{name}_order": order for name, order in orders.items()}
 
     resolution = 3 if quick else 12
-    cases = {
+    cases: dict[int, tuple] = {
         5: (15, 4, fa.williamson.zonal_flow(20, 5960), {"topography": fa.williamson.mountain}),
         6: (14, 8, fa.williamson.rossby_haurwitz(), {"depth": 9500, "wind": 120}),
     }

@@ -199,8 +199,9 @@ def test_a_users_own_model_on_stock_solvers():
     assert fa.validate(problem, weighted_mean, errors, rtol=1e-7).effectivity == pytest.approx(
         1, abs=0.01
     )
-    with pytest.raises(fa.TapeError, match="A replay gives"):
-        fa.FourDVar(own_model(V, Constant(0)), parts.background, prior, parts.observations).solve()
+    clocked = fa.FourDVar(own_model(V, Constant(0)), parts.background, prior, parts.observations)
+    analysis = clocked.solve(rtol=1e-6)
+    assert flat(analysis.states) == pytest.approx(flat(clocked.model.run(analysis.control)))
 
 
 def test_sensors_keep_their_order_on_mixed_and_vector_spaces():

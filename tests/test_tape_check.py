@@ -26,7 +26,8 @@ def script(mistake=None):
     V, R = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "R", 0)
     m, scale = Function(V).assign(1.0), Function(R, val=1.5)
     u, old, v, t = Function(V), Function(V), TestFunction(V), Constant(0.0)
-    F = ((u - old + (abs(u) if mistake == "kink" else u**2) - t) * v + inner(grad(u), grad(v))) * dx
+    reactions = {"kink": 20 * abs(old - 1.52), "idle kink": abs(u)}
+    F = ((u - old + reactions.get(mistake, u**2) - t) * v + inner(grad(u), grad(v))) * dx
     stock = mistake in ("constant", "boundary")
     with annotating():
         bcs = DirichletBC(V, m if mistake == "boundary" else 1.0, 1)
@@ -66,8 +67,6 @@ def test_a_sound_tape_passes_and_is_left_where_it_was():
     ("mistake", "check", "cause"),
     [
         ("constant", "replay", "Constant that was assigned"),
-        ("boundary", "gradient", "Dirichlet data"),
-        ("product", "Hessian", "product of controls inside assign"),
         ("late mark", "marks", "used before it is marked"),
         ("early mark", "marks", "has no solve"),
         ("last mark", "marks", "after its last mark"),
@@ -77,6 +76,11 @@ def test_a_sound_tape_passes_and_is_left_where_it_was():
 def test_each_mistake_fails_its_check(mistake, check, cause):
     result = fa.check_tape(*script(mistake)[:2])
     assert not result.passed and cause in result.table.cause[check]
+
+
+@pytest.mark.parametrize("oddity", ["boundary", "product", "idle kink"])
+def test_what_does_no_harm_passes(oddity):
+    assert fa.check_tape(script(oddity)[0]).passed
 
 
 def test_annotation_left_on_and_an_empty_trajectory():

@@ -93,7 +93,7 @@ def _bind(
     if not callable(qoi) or hasattr(qoi, "integrals"):
         raise InputError(
             "The QoI must be a function of the control, such as lambda m: assemble(m * dx), a "
-            f"Forecast, or a number that was assembled with annotation on, not a {type(qoi).__name__}."
+            f"Forecast, or a number that was recorded on the tape, not a {type(qoi).__name__}."
         )
     require_arguments(qoi, "m", "A QoI that is no Forecast")
     return lambda: qoi(control), enlist(control), None
