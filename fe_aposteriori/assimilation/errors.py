@@ -10,7 +10,7 @@ from ..estimator.weighing import as_field, as_function
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, Layout, Space, enlist
 from ..fields.checks import checked_control, checked_values
-from ..models.model import Forcing, Model, in_ufl
+from ..models.model import Forcing, Model, in_ufl, returns_new_states
 from ..tape.blocks import combine
 
 
@@ -20,7 +20,7 @@ class ModelWithError(Model):
     def __init__(self, model: Model, error: Any) -> None:
         super().__init__(model.space, model.times, self._step, model.initial_state)
         self._model, self._error = model, error
-        self.orders, self._returns_new_states = model.orders, model._returns_new_states
+        self.orders, self._returns_new_states = model.orders, returns_new_states(model)
         self.forcing_term = model.forcing_term  # type: ignore[method-assign]
 
     def _step(self, k: int, x: fd.Function, m: Control) -> fd.Function:

@@ -13,14 +13,14 @@ from ..estimator.covariance_kinds import CovarianceOperator, side_by_side
 from ..estimator.stated import Errors
 from ..exceptions import InputError
 from ..fields.arrays import Array, Layout, view
-from ..models.model import Model
+from ..models.model import Model, returns_new_states
 from ..operators.library import Library
 from ..tape.audit import warn_of_misplaced_marks
 from ..tape.compiled import Compiled
 from ..tape.trajectory import Trajectory
 from .errors import background_error, forcing_error, model_error, require_errors
 from .misfits import BackgroundMisfit, DataMisfit
-from .observations import Observations, finite_per_observation, per_name
+from .observations import Observations, channels_of, finite_per_observation, noise_of, per_name
 from .recording import Recording, record
 
 
@@ -37,7 +37,7 @@ class Formulation:
 
     def __post_init__(self) -> None:
         sets = self.observations
-        self.noise = side_by_side([each._noise for each in sets], [len(each) for each in sets])
+        self.noise = side_by_side([noise_of(each) for each in sets], [len(each) for each in sets])
         self._data = [DataMisfit(each, self.model.times) for each in sets]
 
     @cached_property
@@ -52,7 +52,7 @@ class Formulation:
     def channels(self) -> Array:
         """A number for each observation's channel, different for each set."""
         starts = np.cumsum([0] + [len(each.sensors) for each in self.observations])
-        return np.concatenate([a + each._channels for a, each in zip(starts, self.observations)])
+        return np.concatenate([a + channels_of(each) for a, each in zip(starts, self.observations)])
 
     def tape(self, point: Array) -> tuple[ReducedFunctional, Trajectory, Compiled]:
         background = BackgroundMisfit(self.layout, self.background, self.prior)
@@ -62,7 +62,7 @@ class Formulation:
         """A new recording, of what the model's fields hold now."""
         _, trajectory, tape = self.tape(self.background if point is None else point)
         recording = Recording(tape, trajectory, self.layout, self._data)
-        if not self.model._returns_new_states:
+        if not returns_new_states(self.model):
             warn_of_misplaced_marks(recording.cost)
         return recording
 

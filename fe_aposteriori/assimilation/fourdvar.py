@@ -18,7 +18,7 @@ from ..estimator.stated import Errors, Noise
 from ..exceptions import InputError, TapeError, TrustWarning
 from ..fields.arrays import Array, Control, Layout, enlist, function
 from ..fields.checks import checked_control
-from ..models.model import Model
+from ..models.model import Model, returns_new_states
 from ..progress import progress_of
 from ..tape.accelerate import accelerate
 from ..tape.compiled import Watch, adopt
@@ -221,7 +221,7 @@ class FourDVar:
                 max_iterations=max_iterations,
                 report=report,
             )
-        if verify and not self.model._returns_new_states:
+        if verify and not returns_new_states(self.model):
             self._require_faithful_tape(recording, first_prediction, minimum.point)
         if minimum.failure:
             message = f"The optimiser did not converge: {minimum.failure}."

@@ -10,7 +10,8 @@ from ..estimator.covariance_kinds import CovarianceOperator
 from ..exceptions import InputError
 from ..fields.arrays import Array, Layout, global_sum
 from ..tape.step import Pieces
-from .observations import Observations
+from .observations import Observations, channels_of, noise_of
+from .sensors import matrix_of, nonlinear_part_of
 
 
 class BackgroundMisfit:
@@ -47,24 +48,24 @@ class DataMisfit:
     def __init__(self, observations: Observations, times: Array) -> None:
         self.sensors = observations.sensors
         self.target = observations.table.value.to_numpy()
-        self.weigh, self.dot = observations._noise.solve, np.dot
+        self.weigh, self.dot = noise_of(observations).solve, np.dot
         weights = interpolation_in_time(observations.table.time.to_numpy(), times)
         self.steps, which = np.unique(weights.col, return_inverse=True)
-        columns = which * len(self.sensors) + observations._channels[weights.row]
+        columns = which * len(self.sensors) + channels_of(observations)[weights.row]
         shape = (len(observations), len(self.steps) * len(self.sensors))
         self._select = sparse.csr_array((weights.data, (weights.row, columns)), shape=shape)
         self._select_transposed = self._select.T.tocsr()
-        self._transposed = self.sensors._matrix.T.tocsr()
+        self._transposed = matrix_of(self.sensors).T.tocsr()
 
     def observed_fields(self, states: Sequence[fd.Function]) -> list[fd.Function]:
-        nonlinear = self.sensors._nonlinear or (lambda state: state)
+        nonlinear = nonlinear_part_of(self.sensors) or (lambda state: state)
         return [nonlinear(states[step]) for step in self.steps]
 
     def apply(self, fields: Pieces) -> Array:
         channels = np.zeros((len(self.steps), len(self.sensors)))
         for row, field in zip(channels, fields):
             if field is not None:
-                row[:] = self.sensors._matrix @ field
+                row[:] = matrix_of(self.sensors) @ field
         return global_sum(self.sensors.space.comm, self._select @ channels.ravel())
 
     def transpose(self, weighted: Array) -> Pieces:

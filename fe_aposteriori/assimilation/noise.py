@@ -18,7 +18,7 @@ from ..exceptions import InputError
 from ..fields.arrays import Array, Layout
 from . import observation_noise
 from .formulation import Formulation
-from .observations import per_name, per_observation
+from .observations import per_name, per_observation, presence_of
 
 
 class NoiseOperators:
@@ -101,6 +101,6 @@ def _from_covariance(problem: Formulation, covariance: Any) -> CovarianceOperato
             )
         )
         return CovarianceOperator("full", lambda values: matrix @ values, draw=draw)
-    if len(problem.observations) > 1 or problem.observations[0]._present is None:
+    if len(problem.observations) > 1 or (present := presence_of(problem.observations[0])) is None:
         raise InputError(f"data_covariance must be {count} × {count}, not {matrix.shape}.")
-    return observation_noise.from_matrix(matrix, problem.observations[0]._present)
+    return observation_noise.from_matrix(matrix, present)

@@ -17,7 +17,7 @@ from ..fields.arrays import Array, Layout
 from ..fields.checks import checked_values
 from ..spelling import nearest
 from . import observation_noise
-from .sensors import Sensors, sensors_of_table
+from .sensors import Sensors, numbering_of, sensors_of_table
 
 
 class Observations:
@@ -82,7 +82,7 @@ class Observations:
             self._noise = self._field_noise(covariance, weights)
 
     def _wide(self, values: Any, times: int) -> Array:
-        numbering = self.sensors._numbering
+        numbering = numbering_of(self.sensors)
         if isinstance(values, list | tuple) and any(isinstance(v, fd.Function) for v in values):
             if numbering is None:
                 raise InputError("Only Sensors.of_field takes Functions as values.")
@@ -121,7 +121,7 @@ class Observations:
         self._noise = observation_noise.independent(stds)
 
     def _field_noise(self, covariance: Any, weights: Array) -> CovarianceOperator:
-        numbering = self.sensors._numbering
+        numbering = numbering_of(self.sensors)
         if numbering is None or len(self) != len(weights) * len(self.sensors) or not weights.all():
             raise InputError(
                 "A Covariance fits only whole fields (Sensors.of_field) with no missing values, "
@@ -160,6 +160,21 @@ class Observations:
         other = copy.copy(self)
         other.table = self.table.assign(value=finite_per_observation(self, values, "The values"))
         return other
+
+
+def noise_of(observations: Observations) -> CovarianceOperator:
+    """R, the covariance that the cost assumes."""
+    return observations._noise
+
+
+def channels_of(observations: Observations) -> Array:
+    """Each observation's row in the table of its sensors."""
+    return observations._channels
+
+
+def presence_of(observations: Observations) -> Array | None:
+    """Which channels have a value at each time. Observations that were listed have no such grid."""
+    return observations._present
 
 
 def listed(

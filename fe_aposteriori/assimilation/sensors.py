@@ -151,6 +151,20 @@ class Sensors:
         return function(self.space, self._numbering.scatter(np.asarray(values)))
 
 
+def matrix_of(sensors: Sensors) -> sparse.csr_array:
+    """This rank's columns of the linear part of H."""
+    return sensors._matrix
+
+
+def nonlinear_part_of(sensors: Sensors) -> Callable[[fd.Function], fd.Function] | None:
+    return sensors._nonlinear
+
+
+def numbering_of(sensors: Sensors) -> Numbering | None:
+    """The order of the channels of `Sensors.of_field`. Other sensors have none."""
+    return sensors._numbering
+
+
 def checked_points(points: Any, dimension: int) -> Array:
     coordinates = np.array(points, dtype=float)
     if coordinates.ndim == 1 and dimension == 1:

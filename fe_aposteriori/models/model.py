@@ -72,6 +72,11 @@ class Model:
         raise _no_forcing(self)
 
 
+def returns_new_states(model: Model) -> bool:
+    """Whether each step gives a ``Function`` of its own, as those of the built-in models do."""
+    return model._returns_new_states
+
+
 def _no_forcing(model: Model) -> InputError:
     return InputError(
         f"{type(model).__name__} has no continuous form to force. Give the error of each step as "

@@ -11,6 +11,8 @@ import pandas as pd
 
 from ..assimilation.budgeting import assimilation_of
 from ..assimilation.fourdvar import FourDVar, parts_of_problem
+from ..assimilation.observations import noise_of
+from ..assimilation.sensors import numbering_of
 from ..estimator.analysis import Analysis, belongs_to
 from ..estimator.factors import ImpactFactors, weights_of
 from ..estimator.qoi import QoI, require_arguments
@@ -91,7 +93,7 @@ def _warn_if_the_cost_depends_on_the_mesh(coarse: FourDVar, fine: FourDVar) -> N
     if parts_of_problem(coarse).prior.depends_on_mesh:
         reason = "The prior is diagonal. Use Covariance.correlated or Covariance.white"
     for before, after in zip(coarse.observations, fine.observations):
-        integrated = before.sensors._numbering and before._noise.kind not in (
+        integrated = numbering_of(before.sensors) and noise_of(before).kind not in (
             "diagonal",
             "dense",
             "full",
