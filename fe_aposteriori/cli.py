@@ -7,11 +7,14 @@ import sys
 import traceback
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from . import __version__
 from .exceptions import InputError, NumericalError
 from .process import fail, is_first_rank, ranks, say
+
+if TYPE_CHECKING:
+    from _typeshed import SupportsWrite
 
 BUG, MISTAKE, NUMERICAL_FAILURE, INTERRUPTED = 1, 2, 3, 130
 EXIT_CODES = (
@@ -23,7 +26,7 @@ EXIT_CODES = (
 class _Parser(argparse.ArgumentParser):
     """Speaks once, however many ranks there are."""
 
-    def _print_message(self, message: str, file: Any = None) -> None:
+    def _print_message(self, message: str, file: "SupportsWrite[str] | None" = None) -> None:
         if is_first_rank():
             super()._print_message(message, file)
 

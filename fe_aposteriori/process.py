@@ -8,9 +8,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .exceptions import InputError, TrustWarning
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 # How long a rank that has failed waits to learn whether all the others have too.
 PATIENCE_SECONDS = 5.0
@@ -18,7 +21,7 @@ _SET_BY_LAUNCHERS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PMIX_RANK")
 
 
 @cache
-def ranks() -> Any:
+def ranks() -> "MPI.Comm | None":
     """A communicator for failures alone, or None for one process. MPI starts only if it must."""
     if "mpi4py.MPI" not in sys.modules and not any(n in os.environ for n in _SET_BY_LAUNCHERS):
         return None
@@ -27,7 +30,7 @@ def ranks() -> Any:
 
 
 def is_first_rank() -> bool:
-    return ranks() is None or ranks().rank == 0
+    return (comm := ranks()) is None or comm.rank == 0
 
 
 def say(text: str, *, error: bool = False) -> None:
@@ -70,7 +73,7 @@ def collected_warnings() -> Iterator[list[str]]:
     texts: list[str] = []
     show_others = warnings.showwarning
 
-    def collect(message: Any, category: Any, *where: Any) -> None:
+    def collect(message: Warning | str, category: type[Warning], *where: Any) -> None:
         if not issubclass(category, TrustWarning):
             if is_first_rank():
                 show_others(message, category, *where)

@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.markup import escape
@@ -12,11 +12,14 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 SECONDS_BETWEEN_LINES = 10.0
 
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
 Report = Callable[[float, str], None]
 
 
 @contextmanager
-def progress_of(title: str, comm: Any, shown: bool = True) -> Iterator[Report]:
+def progress_of(title: str, comm: "MPI.Comm", shown: bool = True) -> Iterator[Report]:
     """Yields a function to call with the fraction done and a few words on the state of the work."""
     if not shown or comm.rank != 0:
         yield lambda fraction, status: None

@@ -1,23 +1,20 @@
 """Errors in what an inverse problem is given."""
 
-from collections.abc import Callable
-from typing import Any
-
 import firedrake as fd
 
-from ..estimator.stated import Errors
-from ..estimator.weighing import as_field, as_function
+from ..estimator.stated import Errors, Forcing
+from ..estimator.weighing import ErrorFunction, as_field, as_function
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, Layout, Space, enlist
 from ..fields.checks import checked_control, checked_values
-from ..models.model import Forcing, Model, in_ufl, returns_new_states
+from ..models.model import Model, in_ufl, returns_new_states
 from ..tape.blocks import combine
 
 
 class ModelWithError(Model):
     """A model, each of whose steps adds an error."""
 
-    def __init__(self, model: Model, error: Any) -> None:
+    def __init__(self, model: Model, error: ErrorFunction) -> None:
         super().__init__(model.space, model.times, self._step, model.initial_state)
         self._model, self._error = model, error
         self.orders, self._returns_new_states = model.orders, returns_new_states(model)
@@ -32,7 +29,7 @@ class ModelWithError(Model):
         return ModelWithError(self._model.forced(forcing), self._error)
 
 
-def require_errors(given: Any) -> None:
+def require_errors(given: object) -> None:
     if not isinstance(given, Errors):
         raise InputError(f"errors must be an Errors, not a {type(given).__name__}.")
 
@@ -45,7 +42,7 @@ def background_error(errors: Errors, layout: Layout) -> Array | None:
     return checked_control(fields + given[len(fields) :], layout, what)
 
 
-def model_error(errors: Errors, space: Space, scale: float = 1.0) -> Callable[..., Any] | None:
+def model_error(errors: Errors, space: Space, scale: float = 1.0) -> ErrorFunction | None:
     """``errors.model`` times a number, as a function of (k, x, m)."""
     given = as_function(as_field(errors.model, space, "The model error"))
 
@@ -67,5 +64,5 @@ def forcing_error(errors: Errors, scale: float = 1.0) -> Forcing | None:
 
 def perturbed_model(model: Model, errors: Errors) -> Model:
     if errors.forcing is not None:
-        model = model.forced(errors.forcing)
+        model = model.forced(as_function(errors.forcing))
     return model if errors.model is None else ModelWithError(model, as_function(errors.model))

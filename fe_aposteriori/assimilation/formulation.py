@@ -3,14 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pyadjoint import ReducedFunctional, stop_annotating
 
 from ..estimator.covariance_kinds import CovarianceOperator, side_by_side
-from ..estimator.stated import Errors
+from ..estimator.stated import Errors, PerSet
 from ..exceptions import InputError
 from ..fields.arrays import Array, Layout, view
 from ..models.model import Model, returns_new_states
@@ -75,7 +74,7 @@ class Formulation:
             [each.apply([view(f) for f in own]) for each, own in zip(self._data, fields)]
         )
 
-    def per_observation(self, given: Any, what: str, unnamed: float = 0.0) -> Array:
+    def per_observation(self, given: PerSet, what: str, unnamed: float = 0.0) -> Array:
         sets = self.observations
         if isinstance(given, Mapping):
             if not np.isfinite(list(given.values())).all():

@@ -2,19 +2,18 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from pyadjoint import ReducedFunctional
 
 from ..estimator.analysis import Analysis
 from ..estimator.bounds import Bounds, Limits
-from ..estimator.covariance import Seed, operator_of
+from ..estimator.covariance import Covariances, Seed, operator_of
 from ..estimator.covariance_kinds import Operator
 from ..estimator.minimise import minimise
 from ..estimator.optimum import Optimum
 from ..estimator.quasi_newton import Preconditioner, as_preconditioner
-from ..estimator.stated import Errors, Noise
+from ..estimator.stated import Errors, Noise, PerSet
 from ..exceptions import InputError, TapeError, TrustWarning
 from ..fields.arrays import Array, Control, Layout, enlist, function
 from ..fields.checks import checked_control
@@ -54,7 +53,7 @@ class FourDVar:
         self,
         model: Model,
         background: Control,
-        covariance: Any,
+        covariance: Covariances,
         observations: Observations | Sequence[Observations],
     ) -> None:
         if not isinstance(model, Model):
@@ -122,7 +121,7 @@ class FourDVar:
         """H(x(θ)), with an entry for each observation."""
         return self._parts.predict(checked_control(control, self._parts.layout, "The control"))
 
-    def with_values(self, values: Any) -> "FourDVar":
+    def with_values(self, values: PerSet) -> "FourDVar":
         """The same problem with other observed values, as a twin experiment needs."""
         parts = self._parts.by_set(self._parts.per_observation(values, "The values"))
         observations = [each.with_values(part) for each, part in zip(self.observations, parts)]

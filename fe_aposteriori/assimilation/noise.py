@@ -1,7 +1,6 @@
 """The statistics of the random errors in an inverse problem."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from ..estimator.covariance import (
 )
 from ..estimator.covariance_kinds import CovarianceOperator
 from ..estimator.model_noise import ModelNoise
-from ..estimator.stated import Noise
+from ..estimator.stated import DataCovariance, Noise, PerSet
 from ..exceptions import InputError
 from ..fields.arrays import Array, Layout
 from . import observation_noise
@@ -41,7 +40,7 @@ class NoiseOperators:
             raise InputError("model_correlation needs the covariance of one step's error, model.")
 
 
-def _of_each(problem: Formulation, given: Any, what: str, unnamed: float) -> Array:
+def _of_each(problem: Formulation, given: PerSet, what: str, unnamed: float) -> Array:
     """A statistic of each observation. Unlike a bias, one number is no uniform field."""
     sets = problem.observations
     if isinstance(given, Mapping):
@@ -80,7 +79,7 @@ def _data_operator(problem: Formulation, noise: Noise) -> CovarianceOperator:
     return observation_noise.correlated_in_time(stds, problem.channels, times, memory)
 
 
-def _from_covariance(problem: Formulation, covariance: Any) -> CovarianceOperator:
+def _from_covariance(problem: Formulation, covariance: DataCovariance) -> CovarianceOperator:
     count = len(problem.table)
     if callable(covariance):
         require_covariance(covariance, count, np.dot, "data_covariance")

@@ -1,12 +1,13 @@
 """The covariance R of a set of observations, acting on a vector with one entry for each."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from ..estimator.covariance import require_covariance_matrix
-from ..estimator.covariance_kinds import CovarianceOperator
+from ..estimator.covariance_kinds import CovarianceOperator, Operator
 from ..exceptions import InputError
 from ..fields.arrays import Array
 from ..fields.numbering import Numbering
@@ -22,10 +23,12 @@ def independent(stds: Array) -> CovarianceOperator:
     )
 
 
-def _in_groups(kind: str, groups: list[tuple[Array, Array, Array]], size: int) -> Any:
+def _in_groups(
+    kind: str, groups: list[tuple[Array, Array, Array]], size: int
+) -> CovarianceOperator:
     """Groups are (indices, one row for each repeat; covariance; its Cholesky factor)."""
 
-    def each_group(values: Array, operation: Any) -> Array:
+    def each_group(values: Array, operation: Callable[[Array, Array, Array], Array]) -> Array:
         result = np.empty(size)
         for indices, matrix, factor in groups:
             result[indices] = operation(matrix, factor, values[indices].T).T
@@ -46,7 +49,7 @@ def _cholesky(matrix: Array) -> Array:
         raise InputError("The observations' covariance is singular: it needs an inverse.") from None
 
 
-def from_matrix(matrix: Any, present: Array) -> CovarianceOperator:
+def from_matrix(matrix: ArrayLike, present: Array) -> CovarianceOperator:
     """A dense covariance between the channels at each time, or between all the observations.
 
     ``present`` says which channels have a value at each time.
@@ -75,7 +78,7 @@ def of_fields(
 ) -> CovarianceOperator:
     """A field's covariance, divided by a weight at each time."""
 
-    def each_time(values: Array, operation: Any, scales: Array) -> Array:
+    def each_time(values: Array, operation: Operator, scales: Array) -> Array:
         fields = numbering.scatter(values.reshape(len(weights), -1))
         return numbering.gather(scales[:, None] * [operation(each) for each in fields]).ravel()
 
@@ -92,7 +95,9 @@ def of_fields(
     )
 
 
-def correlated_in_time(stds: Array, channels: Array, times: Array, memory: Array) -> Any:
+def correlated_in_time(
+    stds: Array, channels: Array, times: Array, memory: Array
+) -> CovarianceOperator:
     """Errors whose correlation within a channel is exp(−lag / memory): an AR(1) process."""
     order = np.lexsort((times, channels))
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -2,22 +2,24 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..estimator.budget import uniform_readings
-from ..estimator.covariance import operator_of
+from ..estimator.covariance import Covariances, operator_of
 from ..estimator.covariance_kinds import CovarianceOperator
 from ..estimator.integral_cost import checked_times, trapezoid_weights
+from ..estimator.stated import PerObservation
 from ..exceptions import InputError
 from ..fields.arrays import Array, Layout
 from ..fields.checks import checked_values
+from ..models.model import Model
 from ..spelling import nearest
 from . import observation_noise
-from .sensors import Sensors, numbering_of, sensors_of_table
+from .sensors import Sensors, Table, numbering_of, sensors_of_table
 
 
 class Observations:
@@ -54,10 +56,10 @@ class Observations:
         self,
         sensors: Sensors,
         times: Sequence[float],
-        values: Any,
-        std: Any = None,
+        values: ArrayLike | Sequence[fd.Function],
+        std: PerObservation | None = None,
         *,
-        covariance: Any = None,
+        covariance: ArrayLike | Covariances | None = None,
         integrate: bool = False,
     ) -> None:
         self.sensors = sensors
@@ -81,7 +83,7 @@ class Observations:
             weights = trapezoid_weights(checked_times(grid)) if integrate else np.ones(len(grid))
             self._noise = self._field_noise(covariance, weights)
 
-    def _wide(self, values: Any, times: int) -> Array:
+    def _wide(self, values: ArrayLike | Sequence[fd.Function], times: int) -> Array:
         numbering = numbering_of(self.sensors)
         if isinstance(values, list | tuple) and any(isinstance(v, fd.Function) for v in values):
             if numbering is None:
@@ -109,7 +111,7 @@ class Observations:
         self.table.insert(0, "time", times)
         self.table["value"] = values
 
-    def _set_std(self, std: Any) -> None:
+    def _set_std(self, std: PerObservation) -> None:
         stds = per_observation(self, std, "std", default=np.nan, as_field=False)
         if len(bad := np.flatnonzero(~((stds > 0) & np.isfinite(stds)))):
             row = self.table.iloc[bad[0]]
@@ -120,7 +122,7 @@ class Observations:
         self.table["std"] = stds
         self._noise = observation_noise.independent(stds)
 
-    def _field_noise(self, covariance: Any, weights: Array) -> CovarianceOperator:
+    def _field_noise(self, covariance: Covariances, weights: Array) -> CovarianceOperator:
         numbering = numbering_of(self.sensors)
         if numbering is None or len(self) != len(weights) * len(self.sensors) or not weights.all():
             raise InputError(
@@ -138,7 +140,7 @@ class Observations:
         return f"<{len(self)} Observations by {sensors} sensors at {times} times>"
 
     @staticmethod
-    def from_table(model: Any, table: Any) -> "Observations":
+    def from_table(model: Model, table: Table) -> "Observations":
         """The rows of an `ObservationTable`, as independent observations of a model's state."""
         rows = table.rows
         if rows["std"].isna().any():
@@ -155,7 +157,7 @@ class Observations:
         columns = (rows[name].to_numpy() for name in ("time", "value", "std"))
         return listed(sensors, channels, *columns)
 
-    def with_values(self, values: Any) -> "Observations":
+    def with_values(self, values: PerObservation) -> "Observations":
         """The same sensors, times and noise, with other values where there are values now."""
         other = copy.copy(self)
         other.table = self.table.assign(value=finite_per_observation(self, values, "The values"))
@@ -178,7 +180,7 @@ def presence_of(observations: Observations) -> Array | None:
 
 
 def listed(
-    sensors: Sensors, channels: Array, times: Array, values: Array, std: Any
+    sensors: Sensors, channels: Array, times: Array, values: Array, std: PerObservation
 ) -> Observations:
     """Independent observations, each with its own time and channel."""
     result = object.__new__(Observations)
@@ -189,7 +191,12 @@ def listed(
 
 
 def per_observation(
-    observations: Observations, given: Any, what: str, default: float, *, as_field: bool = True
+    observations: Observations,
+    given: PerObservation,
+    what: str,
+    default: float,
+    *,
+    as_field: bool = True,
 ) -> Array:
     """One number for each observation, from any of the forms in which users give such numbers.
 
@@ -223,7 +230,7 @@ def per_observation(
 
 def per_name(
     table: pd.DataFrame,
-    given: Mapping[Any, float],
+    given: Mapping[str, float] | Mapping[int, float],
     what: str,
     default: float,
     *,
@@ -245,7 +252,7 @@ def per_name(
     return result
 
 
-def finite_per_observation(observations: Observations, given: Any, what: str) -> Array:
+def finite_per_observation(observations: Observations, given: PerObservation, what: str) -> Array:
     values = per_observation(observations, given, what, default=0.0)
     if not np.isfinite(values).all():
         raise InputError(f"{what} must be finite wherever there is an observation.")

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Protocol
 
 import firedrake as fd
 import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
+from numpy.typing import ArrayLike
 from pyadjoint import stop_annotating
+from ufl.classes import Expr
 
 from ..estimator.analysis import duals_of
 from ..estimator.uniform import is_all_ones, uniform_values
@@ -19,12 +21,25 @@ from ..fields.checks import checked_values
 from ..fields.numbering import Numbering, is_flux, is_nodal
 from ..fields.points import Points, has_orientations
 from ..models import geography
+from ..models.model import Model
 from ..models.shallow_water import ShallowWater
 from ..models.sphere import checked_positions, regular_grid
 from ..tape.blocks import weighted_sum
 
-Operator = Callable[[Any], Any]
+Operator = Callable[[fd.Function], Expr]
 AXES = ("x", "y", "z")
+
+
+class Table(Protocol):
+    """An `ObservationTable`, as `read_observations` gives it."""
+
+    @property
+    def rows(self) -> pd.DataFrame: ...
+
+    @property
+    def source(self) -> str: ...
+
+    def where(self, row: int, /) -> str: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +66,7 @@ class Sensors:
     @staticmethod
     def at_points(
         space: Space,
-        points: Any,
+        points: ArrayLike,
         *,
         names: Sequence[str] | None = None,
         operator: Operator | None = None,
@@ -86,8 +101,8 @@ class Sensors:
     @staticmethod
     def on_sphere(
         model: ShallowWater,
-        latitude: Any,
-        longitude: Any,
+        latitude: ArrayLike,
+        longitude: ArrayLike,
         variables: Sequence[str] = geography.VARIABLES,
         *,
         names: Sequence[str] | None = None,
@@ -144,7 +159,7 @@ class Sensors:
 
         return reading
 
-    def as_field(self, values: Any) -> fd.Function:
+    def as_field(self, values: ArrayLike) -> fd.Function:
         """For `of_field`: the ``Function`` that has one number for each channel."""
         if self._numbering is None or np.shape(values) != (len(self),):
             raise InputError("as_field needs Sensors.of_field, and one number for each channel.")
@@ -165,7 +180,7 @@ def numbering_of(sensors: Sensors) -> Numbering | None:
     return sensors._numbering
 
 
-def checked_points(points: Any, dimension: int) -> Array:
+def checked_points(points: ArrayLike, dimension: int) -> Array:
     coordinates = np.array(points, dtype=float)
     if coordinates.ndim == 1 and dimension == 1:
         coordinates = coordinates[:, None]
@@ -179,7 +194,7 @@ def checked_points(points: Any, dimension: int) -> Array:
     return coordinates
 
 
-def checked_names(names: Sequence[Any] | None, count: int) -> list[str]:
+def checked_names(names: Sequence[object] | None, count: int) -> list[str]:
     texts = [str(name) for name in (range(count) if names is None else names)]
     if len(texts) != count:
         raise InputError(f"There are {count} points, but {len(texts)} names.")
@@ -217,7 +232,7 @@ def _geographic_sensors(model: ShallowWater, table: pd.DataFrame) -> Sensors:
     return Sensors(model.space, table, geography.evaluation(model.space, *positions.T)[rows])
 
 
-def sensors_of_table(model: Any, table: Any) -> tuple[Sensors, Array]:
+def sensors_of_table(model: Model, table: Table) -> tuple[Sensors, Array]:
     """The channels that the rows of an `ObservationTable` use, and each row's channel."""
     rows, mesh = table.rows, mesh_of(model.space)
     on_sphere = isinstance(model, ShallowWater)
@@ -227,7 +242,7 @@ def sensors_of_table(model: Any, table: Any) -> tuple[Sensors, Array]:
     keys = ["sensor", "variable", *axes]
     first = rows.drop_duplicates(keys)
     channels = first[keys].reset_index(drop=True)
-    if on_sphere:
+    if isinstance(model, ShallowWater):
         sensors = _geographic_sensors(model, channels)
     elif rows.variable.nunique() > 1 or model.space.value_size > 1:
         raise InputError(

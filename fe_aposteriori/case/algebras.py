@@ -1,11 +1,11 @@
 """Formulas as UFL expressions, and as NumPy arrays."""
 
 import math
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.classes import Expr
 
 from ..models.sphere import resolution_of
 from .expressions import Algebra
@@ -33,7 +33,7 @@ NUMPY = Algebra(
 )
 
 
-def coordinates(mesh: fd.MeshGeometry) -> dict[str, Any]:
+def coordinates(mesh: fd.MeshGeometry) -> dict[str, Expr]:
     """x, y and z; on the sphere the latitude, and the longitude from 0 to 360, in degrees."""
     position = fd.SpatialCoordinate(mesh)
     if not resolution_of(mesh):

@@ -25,7 +25,7 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.UAdd: lambda value: value,
 }
 _COMPARISONS: dict[type, str] = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
-_ON_NUMBERS: dict[str, Callable[..., Any]] = {"abs": abs, "min": min, "max": max}
+_ON_NUMBERS: dict[str, Callable[..., float]] = {"abs": abs, "min": min, "max": max}
 _ON_NUMBERS |= {name: getattr(operator, name) for name in _COMPARISONS.values()}
 
 
@@ -36,8 +36,8 @@ class Algebra:
     ``functions`` also holds the comparisons "lt", "le", "gt" and "ge", which give 1 or 0.
     """
 
-    functions: Mapping[str, Callable[..., Any]]
-    number: Callable[[float], Any] = float
+    functions: Mapping[str, Callable[..., object]]
+    number: Callable[[float], object] = float
 
 
 @dataclass(frozen=True)
@@ -50,13 +50,13 @@ class Expression:
     sensors: frozenset[str]
 
     def evaluate(
-        self, symbols: Mapping[str, Any], algebra: Algebra, at_start: Mapping[str, float]
+        self, symbols: Mapping[str, object], algebra: Algebra, at_start: Mapping[str, float]
     ) -> Any:
         """The value, which is a float if no variable enters it."""
         if missing := self.variables - set(symbols):
             raise InputError(f"{self.text!r} uses {min(missing)}, which this mesh does not have.")
 
-        def apply(on_numbers: Any, on_fields: Any, *values: Any) -> Any:
+        def apply(on_numbers: Callable[..., float], on_fields: Any, *values: Any) -> Any:
             if all(isinstance(value, float) for value in values):
                 if not math.isfinite(result := float(on_numbers(*values))):
                     raise OverflowError
@@ -138,7 +138,7 @@ def _operands(node: ast.AST, variables: Collection[str]) -> list[ast.expr]:
     )
 
 
-def parse(given: Any, variables: Collection[str]) -> Expression:
+def parse(given: object, variables: Collection[str]) -> Expression:
     """Check a number, or a formula in these variables."""
     if type(given) not in (int, float, str):
         raise InputError("expected a number, or a formula in quotation marks.")

@@ -4,14 +4,17 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from ufl.classes import Expr
 
 from ..assimilation.sensors import Sensors
+from ..estimator.stated import Forcing
 from ..exceptions import InputError
 from ..fields.arrays import Space, global_sum, view
 from ..fields.cells import mesh_of
 from ..models.boundaries import boundary_names, boundary_tags
-from ..models.heat import Heat
+from ..models.heat import Data, Heat
 from .expressions import Expression
+from .heat_schema import FromSensor
 from .measurements import about
 from .translation import Translation
 
@@ -46,7 +49,9 @@ class HeatTranslation(Translation):
             raise InputError(f"{formula.text!r} is not finite everywhere on the mesh.")
         return field
 
-    def _data(self, given: Any, mesh: fd.MeshGeometry, times: np.ndarray) -> Any:
+    def _data(
+        self, given: Expression | FromSensor, mesh: fd.MeshGeometry, times: np.ndarray
+    ) -> Data:
         if not isinstance(given, Expression):
             return self.measurements.boundary_values(given.sensor, times)
         if not given.variables:
@@ -79,7 +84,7 @@ class HeatTranslation(Translation):
             options["diffusivity"] = field if varies else self.evaluate(keys.diffusivity, {})
         return Heat(space, times, controls=list(self.case.priors), theta=keys.theta, **options)
 
-    def field(self, model: Heat, keys: Any, control: str = "initial") -> fd.Function:
+    def field(self, model: Heat, keys: Expression, control: str = "initial") -> fd.Function:
         if control == "initial":
             return self._interpolated(keys, model.space)
         element = ("CG", 1) if self.case.priors[control].varies else ("R", 0)
@@ -91,13 +96,13 @@ class HeatTranslation(Translation):
             _require_positive(field)
         return field
 
-    def forcing(self, mesh: fd.MeshGeometry) -> Any:
+    def forcing(self, mesh: fd.MeshGeometry) -> Forcing | None:
         if (formula := self.case.errors.forcing) is None:
             return None
         self.in_ufl(formula, mesh, t=fd.Constant(0.0), u=fd.Constant(0.0))
         return lambda t, u: self.in_ufl(formula, mesh, t=t, u=u)
 
-    def quantity(self, of: str, state: fd.Function, control: Any) -> Any:
+    def quantity(self, of: str, state: fd.Function, control: list[fd.Function]) -> Expr:
         if of == "state":
             return state
         return fd.exp(control[-1]) if "log_diffusivity" in self.case.priors else control[-1]

@@ -6,10 +6,11 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from datetime import date
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..exceptions import InputError, TrustWarning
 from ..files.observation_table import ObservationTable, read_observations
@@ -35,14 +36,14 @@ class Measurements:
 
     tables: list[ObservationTable]
     series: dict[str, pd.Series]
-    start: Any
+    start: str | date | None
     times: np.ndarray
 
     @property
     def count(self) -> int:
         return sum(len(table.rows) for table in self.tables)
 
-    def boundary_values(self, sensor: str, times: Any) -> Any:
+    def boundary_values(self, sensor: str, times: ArrayLike) -> np.ndarray:
         return np.interp(times, self.series[sensor].index, self.series[sensor])
 
 
@@ -62,7 +63,9 @@ def _in_toml(message: str) -> str:
     return re.sub(r"columns=\{(.*?)\}", inline_table, message)
 
 
-def _read(source: ObservationFile, start: Any, window: Any) -> ObservationTable:
+def _read(
+    source: ObservationFile, start: str | date | None, window: tuple[float, float] | None
+) -> ObservationTable:
     options = {key: value for key, value in source if key not in ("file", "window")}
     options["sensors"] = source.sensors and {
         name: place if isinstance(place, list) else place.model_dump(exclude_none=True)

@@ -66,7 +66,7 @@ def _parsed(path: Path, text: str) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}. {hint}{shown}".strip()) from None
 
 
-def _sections(annotation: Any) -> Iterator[type[Section]]:
+def _sections(annotation: object) -> Iterator[type[Section]]:
     if isinstance(annotation, type) and issubclass(annotation, Section):
         yield annotation
     for each in get_args(annotation):

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -49,7 +48,7 @@ def _stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(tables, names=["qoi", None]).reset_index(0).reset_index(drop=True)
 
 
-def _summary(solved: Solved, findings: Findings, warnings: list[str]) -> dict[str, Any]:
+def _summary(solved: Solved, findings: Findings, warnings: list[str]) -> dict[str, object]:
     prepared, residuals = solved.prepared, solved.residuals
     summary = {
         "tables_version": TABLES_VERSION,
@@ -70,7 +69,7 @@ def _summary(solved: Solved, findings: Findings, warnings: list[str]) -> dict[st
     }
     for name, budget in solved.budgets.items():
         low, high = budget.interval()
-        own: dict[str, Any] = {"value": budget.value, "bias": budget.bias, "std": budget.std}
+        own: dict[str, object] = {"value": budget.value, "bias": budget.bias, "std": budget.std}
         own |= {"low": low, "high": high}
         for source, row in budget.table.iterrows():
             own |= {f"{source.replace(': ', '_')}.{key}": value for key, value in row.items()}

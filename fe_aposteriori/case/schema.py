@@ -84,7 +84,7 @@ class Mean(Section):
 
     @field_validator("time", mode="before")
     @classmethod
-    def _end_is_none(cls, given: Any) -> Any:
+    def _end_is_none(cls, given: object) -> object:
         return None if given == "end" else given
 
     @model_validator(mode="after")

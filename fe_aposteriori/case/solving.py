@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TypeVar
 
 from firedrake import ConvergenceError
 
@@ -15,6 +15,8 @@ from ..studies.consistency import Consistency, consistency
 from ..studies.discretisation import DiscretisationError, discretisation_error
 from .preparing import Prepared
 
+Found = TypeVar("Found")
+
 
 @dataclass(frozen=True)
 class Attempts:
@@ -22,7 +24,7 @@ class Attempts:
 
     failed: list[str] = field(default_factory=list)
 
-    def __call__(self, name: str, study: Callable[..., Any], *arguments: Any) -> Any:
+    def __call__(self, name: str, study: Callable[..., Found], *arguments: object) -> Found | None:
         try:
             return study(*arguments)
         except (NumericalError, ConvergenceError) as error:
@@ -70,7 +72,9 @@ def _residuals_and_noise(prepared: Prepared, analysis: Analysis) -> tuple[Consis
     return residuals, noise
 
 
-def _discretisation_errors(prepared: Prepared, analysis: Analysis) -> Any:
+def _discretisation_errors(
+    prepared: Prepared, analysis: Analysis
+) -> dict[str, DiscretisationError]:
     return {
         name: discretisation_error(analysis, qoi, prepared.translation.problem, 1.0)
         for name, qoi in prepared.qois.items()

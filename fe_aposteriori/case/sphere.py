@@ -1,28 +1,30 @@
 """A case for the shallow-water equations."""
 
 import warnings
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import xarray as xr
+from mpi4py import MPI
+from ufl.classes import Expr
 
 from ..assimilation.sensors import Sensors
 from ..exceptions import InputError, TrustWarning
 from ..fields.arrays import global_sum
 from ..fields.cells import mesh_of
 from ..files.grid_files import read_grid
-from ..models.geography import VARIABLES
+from ..models.geography import VARIABLES, GlobalField, OfPosition
 from ..models.shallow_water import ShallowWater
 from ..models.sphere import RADIUS, local_axes
 from ..spelling import nearest
 from .algebras import NUMPY
 from .expressions import Expression
 from .measurements import about
+from .sphere_schema import State
 from .translation import Translation
 
 
-def _selected(keys: Any) -> xr.Dataset:
+def _selected(keys: State) -> xr.Dataset:
     fields = read_grid(keys.file)
     others = {
         str(n): size for n, size in fields.sizes.items() if n not in ("latitude", "longitude")
@@ -41,8 +43,8 @@ def _selected(keys: Any) -> xr.Dataset:
 class SphereTranslation(Translation):
     quadrature = 10
 
-    def _function(self, formula: Expression, comm: Any) -> Any:
-        def values(latitude: np.ndarray, longitude: np.ndarray) -> Any:
+    def _function(self, formula: Expression, comm: MPI.Comm) -> OfPosition:
+        def values(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray | float:
             with np.errstate(all="ignore"):
                 found = self.evaluate(
                     formula, {"latitude": latitude, "longitude": longitude}, NUMPY
@@ -59,12 +61,12 @@ class SphereTranslation(Translation):
         with about("model"):
             return ShallowWater(mesh, times, wind=keys.wind, depth=keys.depth, topography=bottom)
 
-    def _fields(self, keys: Any, comm: Any) -> dict[Any, Any]:
+    def _fields(self, keys: State, comm: MPI.Comm) -> dict[str, GlobalField]:
         fields = dict(_selected(keys).data_vars) if keys.file else {}
         formulas = {name: getattr(keys, name) for name in VARIABLES}
         return fields | {name: self._function(f, comm) for name, f in formulas.items() if f}
 
-    def field(self, model: ShallowWater, keys: Any, control: str = "initial") -> fd.Function:
+    def field(self, model: ShallowWater, keys: State, control: str = "initial") -> fd.Function:
         return model.state(**{"h": 0.0} | self._fields(keys, model.mesh.comm))
 
     def background(self, model: ShallowWater, control: str) -> fd.Function:
@@ -75,10 +77,10 @@ class SphereTranslation(Translation):
             warnings.warn(message, TrustWarning, stacklevel=2)
         return model.state(**fields)
 
-    def centre(self, given: list[float]) -> Any:
+    def centre(self, given: list[float]) -> np.ndarray:
         return RADIUS * local_axes(*given)[2]
 
-    def quantity(self, of: str, state: fd.Function, control: Any) -> Any:
+    def quantity(self, of: str, state: fd.Function, control: list[fd.Function]) -> Expr:
         wind, height = fd.split(state)
         if of == "h":
             return height

@@ -1,11 +1,13 @@
 """From the keys of a case to the library's objects, as far as both models agree."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import stop_annotating
+from ufl.classes import Expr
 
 from ..assimilation.fourdvar import FourDVar, parts_of_problem
 from ..assimilation.noise import NoiseOperators
@@ -13,10 +15,12 @@ from ..assimilation.observations import Observations
 from ..assimilation.sensors import Sensors
 from ..estimator.covariance import Covariance
 from ..estimator.qoi import Forecast, QoI
-from ..estimator.stated import Errors, Noise
+from ..estimator.stated import Errors, Forcing, Noise
 from ..exceptions import InputError
 from ..fields.arrays import Space
 from ..fields.cells import mesh_of
+from ..models.model import Model
+from . import schema
 from .algebras import UFL, coordinates
 from .expressions import Algebra, Expression
 from .measurements import Measurements, about
@@ -24,7 +28,7 @@ from .schema import Case
 from .values import Section
 
 
-def covariance_of(space: Space, keys: Any) -> Covariance:
+def covariance_of(space: Space, keys: schema.Covariance) -> Covariance:
     std, length = (
         tuple(dict(each).values()) if isinstance(each, Section) else each
         for each in (keys.std, keys.length)
@@ -44,32 +48,34 @@ class Translation(ABC):
         self._at_start = {n: measurements.boundary_values(n, 0.0) for n in measurements.series}
 
     @abstractmethod
-    def model(self, mesh: fd.MeshGeometry, times: np.ndarray) -> Any: ...
+    def model(self, mesh: fd.MeshGeometry, times: np.ndarray) -> Model: ...
 
     @abstractmethod
     def field(self, model: Any, keys: Any, control: str = "initial") -> fd.Function:
         """A field in the space of a control; that of "initial" is the state's."""
 
     @abstractmethod
-    def quantity(self, of: str, state: fd.Function, control: Any) -> Any:
+    def quantity(self, of: str, state: fd.Function, control: list[fd.Function]) -> Expr:
         """What a QoI is the mean of, in UFL."""
 
     @abstractmethod
     def candidates(self, model: Any, positions: np.ndarray, names: list[str]) -> Sensors: ...
 
-    def centre(self, given: list[float]) -> Any:
+    def centre(self, given: list[float]) -> list[float] | np.ndarray:
         return given
 
     def background(self, model: Any, control: str) -> fd.Function:
         return self.field(model, self.case.priors[control].background, control)
 
-    def forcing(self, mesh: fd.MeshGeometry) -> Any:
+    def forcing(self, mesh: fd.MeshGeometry) -> Forcing | None:
         return None
 
-    def evaluate(self, formula: Expression, symbols: dict[str, Any], algebra: Algebra = UFL) -> Any:
+    def evaluate(
+        self, formula: Expression, symbols: Mapping[str, object], algebra: Algebra = UFL
+    ) -> Any:
         return formula.evaluate(symbols, algebra, self._at_start)
 
-    def in_ufl(self, formula: Expression, mesh: fd.MeshGeometry, **more: Any) -> Any:
+    def in_ufl(self, formula: Expression, mesh: fd.MeshGeometry, **more: Expr) -> Expr:
         value = self.evaluate(formula, coordinates(mesh) | more)
         return fd.Constant(value) if isinstance(value, float) else value
 
@@ -87,7 +93,7 @@ class Translation(ABC):
         observations = [Observations.from_table(model, each) for each in self.measurements.tables]
         return FourDVar(model, background, prior, observations)
 
-    def _weight(self, keys: Any, mesh: fd.MeshGeometry) -> tuple[Any, float]:
+    def _weight(self, keys: schema.Mean, mesh: fd.MeshGeometry) -> tuple[Expr | float, float]:
         """A QoI's weight as a measure, and the integral of it."""
         weight = 1 if keys.weight is None else self.in_ufl(keys.weight, mesh)
         if keys.centre:
@@ -98,7 +104,7 @@ class Translation(ABC):
         with stop_annotating():
             return weight, fd.assemble(weight * fd.dx(mesh, degree=self.quadrature))
 
-    def _check_weight(self, keys: Any, mesh: fd.MeshGeometry) -> None:
+    def _check_weight(self, keys: schema.Mean, mesh: fd.MeshGeometry) -> None:
         weight, total = self._weight(keys, mesh)
         size = total
         if keys.weight is not None:
@@ -109,10 +115,10 @@ class Translation(ABC):
                 "region must lie on the mesh, and be no smaller than its cells."
             )
 
-    def qoi(self, keys: Any, mesh: fd.MeshGeometry) -> QoI:
+    def qoi(self, keys: schema.Mean, mesh: fd.MeshGeometry) -> QoI:
         self._check_weight(keys, mesh)
 
-        def mean(state: fd.Function, control: Any) -> float:
+        def mean(state: fd.Function, control: list[fd.Function]) -> float:
             mesh = mesh_of(state.function_space())
             weight, total = self._weight(keys, mesh)
             quantity = self.quantity(keys.of, state, control)

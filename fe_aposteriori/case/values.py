@@ -4,7 +4,7 @@ import re
 from datetime import date
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -33,7 +33,7 @@ class Section(BaseModel):
     )
 
 
-def _seconds(given: Any) -> Any:
+def _seconds(given: object) -> object:
     if not isinstance(given, str):
         return given
     match = re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?)\s*([a-z]+?)s?", given.strip().lower())
@@ -42,7 +42,7 @@ def _seconds(given: Any) -> Any:
     return float(match[1]) * SECONDS[match[2]]
 
 
-def _existing_file(given: Any, info: ValidationInfo) -> Path:
+def _existing_file(given: object, info: ValidationInfo) -> Path:
     if not isinstance(given, str):
         raise InputError("expected the name of a file, in quotation marks.")
     # A case that was written on Windows also runs in a container.
@@ -54,13 +54,13 @@ def _existing_file(given: Any, info: ValidationInfo) -> Path:
     raise InputError(f"there is no file {str(path)!r}. Paths are relative to the case file.")
 
 
-def _formula(variables: tuple[str, ...], given: Any, info: ValidationInfo) -> Expression:
+def _formula(variables: tuple[str, ...], given: object, info: ValidationInfo) -> Expression:
     expression = parse(given, variables)
     info.context["sensors"].update(expression.sensors)
     return expression
 
 
-def _date(given: Any) -> Any:
+def _date(given: object) -> str | date:
     if not isinstance(given, str | date):
         raise InputError("expected a date, such as 2025-03-28T12:00:00.")
     return given
@@ -72,7 +72,7 @@ def _name(given: str) -> str:
     return given
 
 
-def as_list(given: Any) -> Any:
+def as_list(given: object) -> list[object]:
     return given if isinstance(given, list) else [given]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -33,6 +33,8 @@ from .covariance_kinds import (
 )
 
 Seed: TypeAlias = int | Sequence[int] | np.random.Generator
+# One number, or one for each sub-space.
+PerPart: TypeAlias = float | fd.Constant | Sequence[float | fd.Constant]
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,7 +52,7 @@ class Covariance:
         return f"<{self._operator.kind} Covariance on ({describe(self.space)})>"
 
     @staticmethod
-    def diagonal(space: Space, std: Any) -> "Covariance":
+    def diagonal(space: Space, std: PerPart | fd.Function | Sequence[fd.Function]) -> "Covariance":
         """Independent errors in each unknown; ``std`` is a number or a ``Function``.
 
         Its weight in the cost grows with the number of unknowns, so it is no use for refinement
@@ -62,15 +64,15 @@ class Covariance:
         return _by_subspace(diagonal, space, std)
 
     @staticmethod
-    def white(space: Space, std: Any) -> "Covariance":
+    def white(space: Space, std: PerPart) -> "Covariance":
         """White noise, whose term in the cost is ½ ∫ (error / std)² dx on any mesh."""
         return _by_subspace(white, space, std)
 
     @staticmethod
     def correlated(
         space: Space,
-        std: Any,
-        length: Any,
+        std: PerPart,
+        length: PerPart,
         *,
         smoothness: int = 4,
         solver_parameters: Parameters | None = None,
@@ -136,8 +138,14 @@ class Covariance:
         return function(self.space, self._operator.sample(np.random.default_rng(seed)))
 
 
+# Ours or Firedrake's: one, or one for each control.
+Covariances: TypeAlias = (
+    Covariance | CovarianceOperatorBase | Sequence[Covariance | CovarianceOperatorBase]
+)
+
+
 def _by_subspace(
-    build: Callable[..., CovarianceOperator], space: Space, *arguments: Any
+    build: Callable[..., CovarianceOperator], space: Space, *arguments: object
 ) -> Covariance:
     parts = parts_of(space)
     columns = [
@@ -207,7 +215,7 @@ def require_variance(shares: Array, source: str) -> float:
     return max(variance, 0.0)
 
 
-def _operator_on(covariance: Any, space: Space, what: str) -> CovarianceOperator:
+def _operator_on(covariance: object, space: Space, what: str) -> CovarianceOperator:
     if isinstance(covariance, CovarianceOperatorBase):
         covariance = Covariance.from_operator(
             covariance.function_space(), covariance.apply_action, covariance.apply_inverse
@@ -225,7 +233,7 @@ def _operator_on(covariance: Any, space: Space, what: str) -> CovarianceOperator
     return covariance._operator
 
 
-def operator_of(covariances: Any, layout: Layout, what: str) -> CovarianceOperator:
+def operator_of(covariances: object, layout: Layout, what: str) -> CovarianceOperator:
     """One covariance for each field of a layout, ours or Firedrake's, as one operator."""
     covariances = enlist(covariances)
     if len(covariances) != len(layout.spaces):

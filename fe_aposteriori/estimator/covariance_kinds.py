@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from numbers import Real
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.adjoint import AutoregressiveCovariance
 from firedrake.adjoint.covariance_operator import diffusion_form, kappa_m, lambda_m
 from pyadjoint import no_annotations
@@ -54,7 +54,9 @@ class CovarianceOperator:
         return self.draw(rng)
 
 
-def side_by_side(parts: Sequence[CovarianceOperator], sizes: Any) -> CovarianceOperator:
+def side_by_side(
+    parts: Sequence[CovarianceOperator], sizes: Sequence[int] | Array
+) -> CovarianceOperator:
     """The covariance of independent fields that lie end to end in one array."""
     if len(parts) == 1:
         return parts[0]
@@ -68,7 +70,7 @@ def side_by_side(parts: Sequence[CovarianceOperator], sizes: Any) -> CovarianceO
     )
 
 
-def _positive(value: Any, name: str) -> float:
+def _positive(value: object, name: str) -> float:
     if not isinstance(value, Real | fd.Constant) or not 0 < float(value) < np.inf:
         raise InputError(f"The {name} must be a positive number, not {value!r}.")
     return float(value)
@@ -79,7 +81,7 @@ def _standard_normal(space: Space) -> Draw:
     return lambda rng: numbering().scatter(rng.standard_normal(space.dim()))
 
 
-def diagonal(space: Space, std: Any) -> CovarianceOperator:
+def diagonal(space: Space, std: float | fd.Function) -> CovarianceOperator:
     if isinstance(std, fd.Function):
         stds = to_array(std)
         same_space = std.function_space().dim() == space.dim() and len(stds) == local_size(space)
@@ -133,7 +135,7 @@ def _white_noise(mass: Mass) -> Draw:
     return draw
 
 
-def white(space: Space, std: Any) -> CovarianceOperator:
+def white(space: Space, std: float) -> CovarianceOperator:
     std, mass = _positive(std, "standard deviation"), Mass(space)
     noise = _white_noise(mass)
     return CovarianceOperator(
@@ -145,7 +147,7 @@ def white(space: Space, std: Any) -> CovarianceOperator:
 
 
 @no_annotations
-def _diffusion(space: Space, kappa: float) -> Any:
+def _diffusion(space: Space, kappa: float) -> ufl.Form:
     u, v, forms = fd.TrialFunction(space), fd.TestFunction(space), AutoregressiveCovariance
     mesh, element = space.mesh(), space.ufl_element()
     if element.sobolev_space <= fd.H1:
@@ -163,7 +165,7 @@ def _diffusion(space: Space, kappa: float) -> Any:
 
 
 def autoregressive(
-    space: Space, std: Any, length: Any, smoothness: int, parameters: Parameters | None
+    space: Space, std: float, length: float, smoothness: int, parameters: Parameters | None
 ) -> CovarianceOperator:
     """w² (K⁻¹ M)ᵐ M⁻¹, where K = M + κ × stiffness."""
     if is_real(space):

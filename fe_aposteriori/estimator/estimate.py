@@ -1,7 +1,6 @@
 """An estimate of the QoI's error, and where in space and time it comes from."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -44,7 +43,7 @@ class ErrorEstimate:
     optimality: float
     by_step: pd.DataFrame = field(repr=False, compare=False)
     _pieces: list[Piece] = field(repr=False, compare=False)
-    _mesh: Any = field(repr=False, compare=False)
+    _mesh: fd.MeshGeometry = field(repr=False, compare=False)
 
     def __str__(self) -> str:
         return "\n".join(f"{name:<11}{getattr(self, name):>+13.5e}" for name in (*TERMS, "total"))
@@ -73,7 +72,7 @@ class ErrorEstimate:
         return density(self._mesh, per_cell, f"{term} contribution")
 
 
-def add_up(pieces: list[Piece], states: int, mesh: Any) -> ErrorEstimate:
+def add_up(pieces: list[Piece], states: int, mesh: fd.MeshGeometry) -> ErrorEstimate:
     sums = np.zeros((states, len(TERMS)))
     for piece in pieces:
         sums[piece.step, TERMS.index(piece.term)] += piece.layout.sum(piece.products)

@@ -1,9 +1,8 @@
 """The impact factors: the super-Lagrange multipliers of a quantity of interest."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -14,9 +13,9 @@ from ..fields.arrays import Control, function
 from ..fields.cells import mesh_of
 from .covariance import require_variance
 from .estimate import ErrorEstimate, Piece, add_up
-from .model_noise import ModelNoise
+from .model_noise import Correlation, ModelCovariance, ModelNoise
 from .qoi import require_arguments
-from .weighing import Weights
+from .weighing import CostError, EquationError, StateError, Weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +70,11 @@ class ImpactFactors:
 
     def estimate(
         self,
-        model_error: Any = None,
-        cost_error: Callable[..., Any] | None = None,
+        model_error: StateError | None = None,
+        cost_error: CostError | None = None,
         *,
-        initial_error: Any = None,
-        equation_error: Any = None,
+        initial_error: StateError | None = None,
+        equation_error: EquationError | None = None,
     ) -> ErrorEstimate:
         """How far some errors in what was solved have moved the QoI: E(computed) − E(ideal).
 
@@ -113,17 +112,20 @@ class ImpactFactors:
         ):
             require_arguments(error, arguments, name)
         pieces: list[Piece] = []
-        for error, weigh in (
+        kinds: list[tuple[object, Callable[..., Iterator[Piece]]]] = [
             (initial_error, weights.of_initial_error),
             (model_error, weights.of_model_error),
             (equation_error, weights.of_equation_error),
             (cost_error, weights.of_cost_error),
-        ):
-            if error is not None:
-                pieces += weigh(error)
+        ]
+        for given, weigh in kinds:
+            if given is not None:
+                pieces += weigh(given)
         return add_up(pieces, len(weights.states), mesh_of(weights.states[0].space))
 
-    def model_variance(self, covariance: Any, correlation: Any = None) -> pd.Series:
+    def model_variance(
+        self, covariance: ModelCovariance, correlation: Correlation | None = None
+    ) -> pd.Series:
         """Each step's share of Σ ν_k·Q_kl ν_l, the QoI's variance from random model errors.
 
         The arguments are `Noise`'s ``model`` and ``model_correlation``, with time counted in steps.

@@ -1,16 +1,16 @@
 """A cost made of a time integral and a final term, as a sum over the states."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control
 
 
-def checked_times(times: Any) -> Array:
+def checked_times(times: ArrayLike) -> Array:
     times = np.array(times, dtype=float)
     if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
         raise InputError("The times must be a list of finite numbers.")

@@ -2,18 +2,25 @@
 
 from collections.abc import Callable
 from numbers import Real
-from typing import Any
+from typing import TypeAlias
 
+import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 from pyadjoint import stop_annotating
 
 from ..exceptions import InputError
 from ..fields.arrays import Array, Layout, function
 from ..fields.checks import checked_values
-from .covariance import operator_of, require_covariance, require_covariance_matrix
+from .covariance import Covariances, operator_of, require_covariance, require_covariance_matrix
+
+# Q for one step, or Q_kl as a function of (k, l, cofunction).
+ModelCovariance: TypeAlias = Covariances | Callable[[int, int, fd.Cofunction], fd.Function | None]
+# A time, a matrix with a row for each step, or a function of an array of lags.
+Correlation: TypeAlias = ArrayLike | Callable[[Array], ArrayLike]
 
 
-def _correlation_matrix(correlation: Any, times: Array) -> Array:
+def _correlation_matrix(correlation: Correlation | None, times: Array) -> Array:
     lags = np.abs(times[:, None] - times)
     if correlation is None:
         return np.eye(len(times))
@@ -34,9 +41,15 @@ def _correlation_matrix(correlation: Any, times: Array) -> Array:
 class ModelNoise:
     """The covariance Q_kl of the errors of steps k and l, on arrays with a row for each step."""
 
-    def __init__(self, covariance: Any, correlation: Any, layout: Layout, times: Array) -> None:
+    def __init__(
+        self,
+        covariance: ModelCovariance,
+        correlation: Correlation | None,
+        layout: Layout,
+        times: Array,
+    ) -> None:
         self.layout, self.steps = layout, len(times)
-        self._blocks: Callable[..., Any] | None = None
+        self._blocks: Callable[..., fd.Function | None] | None = None
         if callable(covariance):
             if correlation is not None:
                 raise InputError("A function Q(k, l, v) has its own correlation in time.")

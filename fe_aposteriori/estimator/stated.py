@@ -1,9 +1,28 @@
 """What users state of the errors in a 4D-Var problem."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, TypeAlias
 
+import firedrake as fd
+from numpy.typing import ArrayLike
+from ufl.classes import Expr
+
+from ..fields.arrays import Array
+from .covariance import Covariances
+from .model_noise import Correlation, ModelCovariance
 from .qoi import require_arguments
+from .weighing import StateError
+
+# Numbers for a set of observations: an array, a number for each name, or a field for each time.
+PerObservation: TypeAlias = (
+    ArrayLike | Mapping[str, float] | Mapping[int, float] | Sequence[fd.Function]
+)
+# That for all the sets together, or for each.
+PerSet: TypeAlias = PerObservation | Sequence[PerObservation]
+DataCovariance: TypeAlias = ArrayLike | Callable[[Array], Array]
+# Δf of a UFL time and state.
+Forcing: TypeAlias = Callable[[Expr, Expr], Expr | float]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,10 +45,10 @@ class Errors:
         time and state, for `Heat`.
     """
 
-    data: Any = None
-    background: Any = None
-    model: Any = None
-    forcing: Any = None
+    data: PerSet | None = None
+    background: float | fd.Function | Sequence[float | fd.Function] | None = None
+    model: StateError | None = None
+    forcing: float | Expr | Forcing | None = None
 
     def __post_init__(self) -> None:
         require_arguments(self.model, "k, x, m", "Errors.model")
@@ -62,9 +81,9 @@ class Noise:
         an array of lags, or a matrix with a row for each step. By default there is none.
     """
 
-    data_std: Any = None
-    data_correlation: Any = None
-    data_covariance: Any = None
-    background: Any = None
-    model: Any = None
-    model_correlation: Any = None
+    data_std: PerSet | None = None
+    data_correlation: PerSet | None = None
+    data_covariance: DataCovariance | None = None
+    background: Covariances | Literal[0] | None = None
+    model: ModelCovariance | None = None
+    model_correlation: Correlation | None = None

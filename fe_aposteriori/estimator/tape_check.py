@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,7 +64,9 @@ def _random_direction(layout: Layout, point: Array, rng: np.random.Generator) ->
     return np.concatenate(pieces)
 
 
-def _taylor_error(function: Callable[[float], Any], derivative: Any, norm: Callable) -> float:
+def _taylor_error(
+    function: Callable[[float], Array | float], derivative: Array | float, norm: Callable
+) -> float:
     """How closely central differences come to a derivative, at the step that suits them best."""
     best = np.inf
     for step in (1e-3, 1e-4, 1e-5, 1e-2, 1e-6):

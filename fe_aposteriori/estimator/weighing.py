@@ -7,7 +7,7 @@ of φ along the impact factors: ν for a multiplier, μ for a state, and −ζ f
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -15,7 +15,7 @@ import ufl
 from pyadjoint import stop_annotating
 
 from ..exceptions import InputError
-from ..fields.arrays import Array, Layout, Space, enlist, function, to_array, view
+from ..fields.arrays import Array, Control, Layout, Space, enlist, function, to_array, view
 from ..fields.checks import checked_values, describe, require_finite
 from ..fields.numbering import is_flux
 from ..operators.library import Library
@@ -23,6 +23,15 @@ from ..tape.cost import differentiate
 from .estimate import Piece
 from .qoi import scalar_seed
 from .uniform import uniform_values
+
+ErrorFunction: TypeAlias = Callable[..., fd.Function | None]
+# A uniform value, a field, a field for each step, or a function that gives the field.
+StateError: TypeAlias = float | fd.Function | Sequence[fd.Function] | ErrorFunction
+CostError: TypeAlias = Callable[[int, fd.Function, Control], float | None]
+# A function of (k, x, x_next, m, v).
+ResidualTerm: TypeAlias = Callable[..., ufl.Form | None]
+EquationError: TypeAlias = ResidualTerm | Sequence[ResidualTerm | None]
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -40,7 +49,7 @@ class Factors:
     incoming: Array
 
     @property
-    def space(self) -> Any:
+    def space(self) -> Space:
         return self.layout.spaces[0]
 
 
@@ -66,10 +75,10 @@ class Weights:
     def _along_factors(
         self,
         step: int,
-        error: Callable[..., Any],
+        error: Callable[..., Result],
         states: Sequence[Factors],
-        seed: Callable[[Any], Array | float],
-    ) -> tuple[Any, list[Piece]]:
+        seed: Callable[[Result], Array | float],
+    ) -> tuple[Result | float, list[Piece]]:
         """``error(*states, m)``, and the adjoint and optimality terms of seed · error."""
         fields = [function(state.space, state.value) for state in states]
         control = self.layout.functions(self.point)
@@ -90,11 +99,11 @@ class Weights:
         return result, pieces
 
     def _of_state_error(
-        self, step: int, error: Callable[..., Any], inputs: Sequence[Factors], what: str
+        self, step: int, error: ErrorFunction, inputs: Sequence[Factors], what: str
     ) -> Iterator[Piece]:
         target = self.states[step + len(inputs)]
 
-        def seed(result: Any) -> Array:
+        def seed(result: object) -> Array:
             if result is not None:
                 checked_values(result, target.space, what)
             return target.adjoint
@@ -104,23 +113,23 @@ class Weights:
             yield Piece("forward", step, target.layout, target.second_adjoint * view(result))
             yield from pieces
 
-    def of_initial_error(self, error: Any) -> Iterator[Piece]:
+    def of_initial_error(self, error: StateError) -> Iterator[Piece]:
         error = as_function(as_field(error, self.states[0].space, "The initial error"))
         return self._of_state_error(0, error, [], "The initial error")
 
-    def of_model_error(self, error: Any) -> Iterator[Piece]:
+    def of_model_error(self, error: StateError) -> Iterator[Piece]:
         error = as_function(as_field(error, self.states[0].space, "The model error"))
         for k, state in enumerate(self.states[:-1]):
             of_step = lambda x, m, k=k: error(k, x, m)
             yield from self._of_state_error(k, of_step, [state], f"The model error of step {k}")
 
-    def of_cost_error(self, error: Callable[..., Any]) -> Iterator[Piece]:
+    def of_cost_error(self, error: CostError) -> Iterator[Piece]:
         for k, state in enumerate(self.states):
             check = scalar_seed(self.layout.comm, f"The cost error at k = {k}")
             seed = lambda result, check=check: self.scale * (result is None or check(result))
             yield from self._along_factors(k, lambda x, m, k=k: error(k, x, m), [state], seed)[1]
 
-    def of_equation_error(self, errors: Any) -> Iterator[Piece]:
+    def of_equation_error(self, errors: EquationError) -> Iterator[Piece]:
         errors = enlist(errors)
         for k, solves in enumerate(self.solves):
             if not solves and any(self.solves):  # A new run starts here.
@@ -134,12 +143,12 @@ class Weights:
                 if error is not None:
                     yield from self._of_residual_term(k, solve, error)
 
-    def _of_residual_term(self, k: int, solve: Factors, error: Any) -> Iterator[Piece]:
+    def _of_residual_term(self, k: int, solve: Factors, error: ResidualTerm) -> Iterator[Piece]:
         test = fd.TestFunction(solve.space)
         multiplier = function(solve.space, solve.adjoint)
         residual = np.zeros_like(solve.value)
 
-        def lagrangian_term(x: fd.Function, x_next: fd.Function, m: Any) -> Any:
+        def lagrangian_term(x: fd.Function, x_next: fd.Function, m: Control) -> float | None:
             if (form := error(k, x, x_next, m, test)) is None:
                 return None
             if not isinstance(form, ufl.Form) or form.arguments() != (test,):
@@ -159,7 +168,7 @@ class Weights:
         yield from pieces
 
 
-def as_field(error: Any, space: Space, what: str) -> Any:
+def as_field(error: Result, space: Space, what: str) -> Result | fd.Function:
     """A number as the field that has it everywhere. Anything else stays as it is."""
     if not isinstance(error, Real):
         return error
@@ -168,11 +177,11 @@ def as_field(error: Any, space: Space, what: str) -> Any:
     return function(space, float(error) * uniform_values(space))
 
 
-def as_function(error: Any) -> Callable[..., Any]:
+def as_function(error: object) -> Callable[..., Any]:
     """An error as a callable. It may also be one fixed field, or a list with one for each step."""
     if isinstance(error, list | tuple):
 
-        def of_step(k: int, *_: Any) -> Any:
+        def of_step(k: int, *_: object) -> fd.Function:
             if k >= len(error):
                 raise InputError(f"There are {len(error)} model errors, but more steps.")
             return error[k]

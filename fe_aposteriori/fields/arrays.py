@@ -7,19 +7,22 @@ of PETSc's vectors. A ``Real`` unknown is held by every rank, and counted once i
 import hashlib
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometryBase
 from mpi4py import MPI
 from pyop2 import op2
 
 Array: TypeAlias = np.ndarray
-Space: TypeAlias = Any  # Firedrake has no public base class for its function spaces.
+Space: TypeAlias = WithGeometryBase
+Field: TypeAlias = fd.Function | fd.Cofunction
 Control: TypeAlias = fd.Function | list[fd.Function]
+Filled = TypeVar("Filled", bound=Field | fd.Constant)
 
 
-def _owned(dat: Any) -> Array:
+def _owned(dat: op2.Dat | op2.Global | op2.Constant) -> Array:
     """A writable flat view of this rank's values, kept on the dat since hot loops ask so often."""
     try:
         return dat._owned_values
@@ -31,7 +34,7 @@ def _owned(dat: Any) -> Array:
         return dat._owned_values
 
 
-def view(field: Any) -> Array:
+def view(field: Field | fd.Constant) -> Array:
     """The values of a field or a ``Constant``, to be read at once: they may share its memory."""
     dat = field.dat
     if type(dat) is op2.MixedDat:
@@ -39,12 +42,12 @@ def view(field: Any) -> Array:
     return _owned(dat)
 
 
-def to_array(field: Any) -> Array:
+def to_array(field: Field | fd.Constant) -> Array:
     """A copy of the values of a field or a ``Constant``."""
     return view(field) if type(field.dat) is op2.MixedDat else view(field).copy()
 
 
-def fill(field: Any, values: Array, *, add: bool = False) -> Any:
+def fill(field: Filled, values: Array, *, add: bool = False) -> Filled:
     """Write values into a field, or add them to it, unseen by the tape."""
     start, whole = 0, field.dat
     for dat in whole if type(whole) is op2.MixedDat else (whole,):
@@ -61,7 +64,7 @@ def fill(field: Any, values: Array, *, add: bool = False) -> Any:
     return field
 
 
-def function(space: Space, values: Array) -> Any:
+def function(space: Space, values: Array) -> Field:
     """A new ``Function``, or a ``Cofunction`` if the space is a dual one."""
     return fill(fd.Function(space), values)
 
@@ -131,7 +134,7 @@ class Layout:
         self.dimension = round(self.sum(np.ones(self.size)))
 
     @classmethod
-    def of(cls, fields: Any) -> "Layout":
+    def of(cls, fields: Field | Sequence[Field]) -> "Layout":
         """The layout of one field, or of a list of fields."""
         spaces = [field.function_space() for field in enlist(fields)]
         return cls(spaces, as_list=isinstance(fields, list | tuple))
@@ -178,7 +181,7 @@ class Layout:
         squares = [each @ each for each in pieces or [self.once(values)]]
         return np.sqrt(global_sum(self.comm, np.array(squares)))
 
-    def join(self, fields: Any) -> Array:
+    def join(self, fields: Field | Sequence[Field]) -> Array:
         return np.concatenate([view(field) for field in enlist(fields)])
 
     def join_pieces(self, pieces: Sequence[Array | None]) -> Array:
@@ -186,11 +189,11 @@ class Layout:
         pairs = zip(pieces, np.diff(self.offsets))
         return np.concatenate([np.zeros(size) if piece is None else piece for piece, size in pairs])
 
-    def functions(self, values: Array) -> Any:
+    def functions(self, values: Array) -> Control:
         """New ``Function``s: a list or a single one, as the user gave them."""
         return self.delist([function(*pair) for pair in zip(self.spaces, self.split(values))])
 
-    def cofunctions(self, values: Array) -> Any:
+    def cofunctions(self, values: Array) -> fd.Cofunction | list[fd.Cofunction]:
         duals = [space.dual() for space in self.spaces]
         return self.delist([function(*pair) for pair in zip(duals, self.split(values))])
 
@@ -206,7 +209,7 @@ def parts_agree(layout: Layout, left: Array, right: Array, rtol: float) -> bool:
     return bool(np.all(gaps <= rtol**2 * sizes))
 
 
-def enlist(items: Any) -> list[Any]:
+def enlist(items: object) -> list[Any]:
     return list(items) if isinstance(items, list | tuple) else [items]
 
 

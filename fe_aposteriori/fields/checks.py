@@ -1,9 +1,8 @@
 """Checks on the fields that users hand in."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from ..exceptions import InputError, NumericalError
 from .arrays import Array, Layout, Space, enlist, global_sum, to_array
@@ -16,7 +15,7 @@ def describe(space: Space) -> str:
     return f"{elements}, {space.dim()} unknowns"
 
 
-def require_finite(values: Array | float, comm: Any, what: str) -> None:
+def require_finite(values: Array | float, comm: MPI.Comm, what: str) -> None:
     if global_sum(comm, float(not np.isfinite(values).all())):
         raise NumericalError(f"There is a NaN or an infinity in {what}.")
 
@@ -26,7 +25,7 @@ def require_probability(value: float, what: str) -> None:
         raise InputError(f"{what} is a probability, between 0 and 1, not {value}.")
 
 
-def checked_values(field: Any, space: Space, what: str) -> Array:
+def checked_values(field: object, space: Space, what: str) -> Array:
     """The values of what should be a finite ``Function`` in this space."""
     if not isinstance(field, fd.Function):
         hint = ""
@@ -49,7 +48,7 @@ def checked_values(field: Any, space: Space, what: str) -> Array:
     return values
 
 
-def checked_control(fields: Any, layout: Layout, what: str) -> Array:
+def checked_control(fields: object, layout: Layout, what: str) -> Array:
     """The values of what should be one ``Function`` for each control."""
     fields = enlist(fields)
     if len(fields) != len(layout.spaces):

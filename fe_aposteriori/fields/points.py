@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -165,7 +164,7 @@ class Points:
         finally:
             mesh._cell_orientations = cells
 
-    def _evaluate_part(self, space: Space) -> Any:
+    def _evaluate_part(self, space: Space) -> sparse.csr_array:
         shape = (self.count * space.value_size, local_size(space))
         if is_real(space):
             raise InputError("Sensors on a space with a Real part need an operator.")

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -122,7 +122,7 @@ def check_size(source: str, count: int) -> None:
         )
 
 
-def as_text(cell: Any) -> str:
+def as_text(cell: object) -> str:
     """Return a cell as its author reads it: trimmed, and ``7`` rather than ``7.0``."""
     if isinstance(cell, bytes):
         cell = cell.decode("utf-8", "backslashreplace")
@@ -139,7 +139,7 @@ def as_text(cell: Any) -> str:
     return str(cell)
 
 
-def name_key(name: Any) -> str:
+def name_key(name: object) -> str:
     """Return what is left of a name without its case and its choice of word separator."""
     return re.sub(r"\s+|(?<=\w)-(?=[^\W\d])", "_", as_text(name).casefold())
 
@@ -150,7 +150,7 @@ def split_unit(header: str) -> tuple[str, str]:
     return (match[1], match[2].strip()) if match else (header, "")
 
 
-def matching(name: Any, candidates: Sequence[str]) -> list[int]:
+def matching(name: object, candidates: Sequence[str]) -> list[int]:
     """Return the places of the candidates that a name means, by the strictest test that finds any.
 
     So ``T`` and ``t`` stay apart where both exist, and either finds the other where one does.

@@ -6,7 +6,6 @@ weights at those nodes. Up to 256 of them are the components of one vector-value
 """
 
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -26,13 +25,13 @@ class NodalRows:
         element = get_embedding_element_for_checkpointing(space.ufl_element(), space.value_shape)
         self._nodal = fd.FunctionSpace(self._mesh, element)
         self._scalar = element.sub_elements[0] if element.sub_elements else element
-        self._embedding: Any = None
+        self._embedding: PETSc.Mat = None
         if element != space.ufl_element():
             at_nodes = fd.interpolate(fd.TrialFunction(space), self._nodal)
             self._embedding = fd.assemble(at_nodes, mat_type="aij").petscmat
 
     @cached_property
-    def _normal_equations(self) -> Any:
+    def _normal_equations(self) -> PETSc.KSP:
         solver = PETSc.KSP().create(self._embedding.comm)
         solver.setOperators(self._embedding.transposeMatMult(self._embedding))
         solver.setType("cg")

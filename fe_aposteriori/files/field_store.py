@@ -17,7 +17,7 @@ class FieldWriter:
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         self._mesh = mesh
         self._spaces: list[Space] = []
-        self._rows: dict[tuple[int, bool], dict[Any, tuple[int, Array]]] = {}
+        self._rows: dict[tuple[int, bool], dict[tuple[bytes, ...], tuple[int, Array]]] = {}
 
     def can_hold(self, space: Space) -> bool:
         return all(part.mesh() is self._mesh for part in space)
@@ -35,11 +35,11 @@ class FieldWriter:
         key = tuple(space.comm.allgather(digest([values])))
         return rows.setdefault(key, (len(rows), values))[0]
 
-    def write(self, file: fd.CheckpointFile) -> list[dict[str, Any]]:
+    def write(self, file: fd.CheckpointFile) -> list[dict[str, object]]:
         """Returns the description of each space that `FieldReader` needs."""
         return [self._write_space(file, *each) for each in enumerate(self._spaces)]
 
-    def _write_space(self, file: fd.CheckpointFile, number: int, space: Space) -> dict[str, Any]:
+    def _write_space(self, file: fd.CheckpointFile, number: int, space: Space) -> dict[str, object]:
         layout = Layout([space])
         pools = {
             kind: [layout.split_parts(v) for _, v in self._rows.get((number, dual), {}).values()]
@@ -67,7 +67,7 @@ class FieldReader:
         self.layouts: list[Layout] = []
         self._rows: dict[tuple[int, bool], list[Array]] = {}
         for number, description in enumerate(described):
-            spaces, pools = [], {kind: list[Any]() for kind in KINDS}
+            spaces, pools = [], {kind: list[Array]() for kind in KINDS}
             for index, reals in enumerate(description["parts"]):
                 name = f"space_{number}_{index}"
                 spaces.append(file.load_function(mesh, name).function_space())

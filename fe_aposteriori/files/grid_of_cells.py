@@ -3,7 +3,6 @@
 import itertools
 import re
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
 
 import pandas as pd
 
@@ -21,14 +20,14 @@ from .cells import (
 )
 from .timestamps import is_time_unit
 
-Row = tuple[int, Sequence[Any]]
+Row = tuple[int, Sequence[object]]
 
 HEADER_SEARCH_ROWS = 200
 _MAX_UNIT_ROWS = 3
 _NUMBER_OR_DATE = re.compile(r"[-+\u2212]?[.,]?\d[\d\s.,:/+\-eETZ]*")
 
 
-def _headers(cells: Sequence[Any]) -> list[str]:
+def _headers(cells: Sequence[object]) -> list[str]:
     headers = [as_text(cell) for cell in cells]
     while headers and not headers[-1]:
         headers.pop()
@@ -37,7 +36,7 @@ def _headers(cells: Sequence[Any]) -> list[str]:
     return headers
 
 
-def header_score(cells: Sequence[Any], known_names: Collection[str]) -> tuple[int, int]:
+def header_score(cells: Sequence[object], known_names: Collection[str]) -> tuple[int, int]:
     """Return how many known names a row holds, and then its width."""
     headers = _headers(cells)
     known = {
@@ -48,22 +47,22 @@ def header_score(cells: Sequence[Any], known_names: Collection[str]) -> tuple[in
     return len(known), len(headers)
 
 
-def _is_empty(cells: Sequence[Any]) -> bool:
+def _is_empty(cells: Sequence[object]) -> bool:
     return all(isinstance(cell, str) and not cell.strip() for cell in cells)
 
 
-def _is_number_or_date(cell: Any) -> bool:
+def _is_number_or_date(cell: object) -> bool:
     return not isinstance(cell, str) or bool(_NUMBER_OR_DATE.fullmatch(as_text(cell)))
 
 
-def _is_comment(cells: Sequence[Any], width: int) -> bool:
+def _is_comment(cells: Sequence[object], width: int) -> bool:
     """Tell a comment from the full row of a sensor called ``#1``."""
     if not (isinstance(cells[0], str) and cells[0].startswith("#")):
         return False
     return len(cells) != width or not any(map(_is_number_or_date, cells[1:]))
 
 
-def _is_unit_row(cells: Sequence[Any], request: Request) -> bool:
+def _is_unit_row(cells: Sequence[object], request: Request) -> bool:
     if any(is_time_unit(as_text(cells[place])) for place in request.keys[:1]):
         measured = [cells[place] for place in request.measured]
         if not any(_is_number_or_date(cell) and as_text(cell) != "1" for cell in measured):
@@ -101,7 +100,7 @@ def grid_from_rows(
     def locate(row: int) -> str:
         return f"{source}, row {row}"
 
-    def full_row(number: int, cells: Sequence[Any]) -> Sequence[Any]:
+    def full_row(number: int, cells: Sequence[object]) -> Sequence[object]:
         counts = f"{locate(number)} has {len(cells)} cells, but the header has {width}."
         if not _is_empty(cells[width:]):
             raise InputError(
@@ -118,9 +117,9 @@ def grid_from_rows(
         places = request.places
         # Files that were joined end to end repeat their titles, header and units.
         preamble = [list(cells) for _, cells in head[: top + 1] if not _is_empty(cells)]
-        unit_rows: list[Sequence[Any]] = []
+        unit_rows: list[Sequence[object]] = []
         numbers: list[int] = []
-        body: list[tuple[Any, ...]] = []
+        body: list[tuple[object, ...]] = []
         for number, cells in itertools.chain(head[top + 1 :], rows):
             if _is_empty(cells):
                 count_skipped(skipped, "empty row")

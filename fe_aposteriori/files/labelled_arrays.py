@@ -3,13 +3,16 @@
 import math
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
 from .cells import Column, Grid, Request, as_text, check_size, split_unit
+
+if TYPE_CHECKING:
+    import xarray
 
 _CF_ROLES = {
     ("standard_name", "time"): "time",
@@ -66,7 +69,7 @@ def grid_from_netcdf(path: Path, resources: ExitStack) -> Grid:
     return grid_from_xarray(resources.enter_context(dataset), path.name)
 
 
-def grid_from_xarray(data: Any, source: str) -> Grid:
+def grid_from_xarray(data: "xarray.Dataset | xarray.DataArray", source: str) -> Grid:
     """Return a Dataset or DataArray with one row for each element of the measured arrays."""
     import xarray
 

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -15,10 +16,10 @@ SAME = 1e-8
 Setting: TypeAlias = float | list[list[float]]
 
 
-def _write_atomically(path: Path, content: dict[str, Any], version: int) -> None:
+def _write_atomically(path: Path, content: Mapping[str, object], version: int) -> None:
     scratch = path.with_name(f".{path.name}.{os.getpid()}")
     with scratch.open("w") as file:
-        json.dump({"format_version": version} | content, file, indent=1)
+        json.dump({"format_version": version, **content}, file, indent=1)
         file.flush()
         os.fsync(file.fileno())
     os.replace(scratch, path)
@@ -82,5 +83,5 @@ def open_folder(folder: Path, settings: dict[str, Setting]) -> list[dict[str, An
     return [_read(member, MEMBER_VERSION)[0] for member in members]
 
 
-def store_member(folder: Path, member: dict[str, Any]) -> None:
+def store_member(folder: Path, member: Mapping[str, object]) -> None:
     _write_atomically(folder / f"member-{member['member']:05d}.json", member, MEMBER_VERSION)

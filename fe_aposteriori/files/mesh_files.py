@@ -4,10 +4,10 @@ import codecs
 import re
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from ..exceptions import InputError
 from ..models.boundaries import name_boundaries
@@ -54,7 +54,7 @@ def _inspect(path: Path, scratch: str) -> tuple[str, dict[str, int]]:
     return str(copy), _names(content, plex.getDimension() - 1)
 
 
-def read_mesh(path: str | Path, *, comm: Any = fd.COMM_WORLD) -> fd.MeshGeometry:
+def read_mesh(path: str | Path, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
     """A Gmsh mesh. `Heat` then takes the names of its physical boundaries as well as their tags."""
     with tempfile.TemporaryDirectory() as scratch:
         copy, names = on_first_rank(comm, lambda: _inspect(Path(path), scratch))

@@ -53,7 +53,7 @@ class NumberFormat:
     missing_texts: frozenset[str]
     missing_numbers: tuple[float, ...]
 
-    def value(self, cell: Any) -> float | None:
+    def value(self, cell: object) -> float | None:
         """Return the number in a cell, NaN if it is marked as missing, or None if it has none."""
         if isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool):
             return float(cell)
@@ -88,7 +88,7 @@ class NumberFormat:
         except (TypeError, ValueError):
             return None
 
-    def _read_each(self, column: Column, cells: list[Any]) -> list[float]:
+    def _read_each(self, column: Column, cells: Sequence[object]) -> list[float]:
         texts = [cell for cell in cells if isinstance(cell, str)]
         own = None if self.mark_is_given else _proven_mark([texts], self.missing_texts)
         if own is not None and own != self.mark:
@@ -119,7 +119,10 @@ class NumberFormat:
 
 
 def number_format(
-    columns: Sequence[Column], decimal: str | None, delimiter: str | None, missing: Iterable[Any]
+    columns: Sequence[Column],
+    decimal: str | None,
+    delimiter: str | None,
+    missing: Iterable[str | float],
 ) -> NumberFormat:
     """Find the decimal mark from the first cell that can be read in one way only."""
     if decimal not in (None, ".", ","):

@@ -1,7 +1,7 @@
 """From the columns of a table to one checked row for each scalar observation."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -83,7 +83,7 @@ def row_labels(
 
 
 def inside_window(
-    source: str, seconds: np.ndarray, window: Any, origin: pd.Timestamp | None
+    source: str, seconds: np.ndarray, window: Sequence[float] | None, origin: pd.Timestamp | None
 ) -> np.ndarray:
     """Mark the rows in the window, and those with no time, which are dealt with later."""
     if window is None:
@@ -195,7 +195,10 @@ def with_described_sensors(
 
 
 def with_given_std(
-    rows: pd.DataFrame, std: Any, sensors: list[Sensor], other_names: list[Any]
+    rows: pd.DataFrame,
+    std: float | Mapping[str, float] | None,
+    sensors: list[Sensor],
+    other_names: Sequence[object],
 ) -> pd.DataFrame:
     """Apply the caller's standard deviations, from the most general to the most specific."""
     result = rows["std"]

@@ -203,14 +203,14 @@ def read_observations(
     return ObservationTable(rows, grid.source, origin, grid.skipped)
 
 
-def _mapping(given: Any, argument: str) -> Mapping[Any, Any]:
+def _mapping(given: object, argument: str) -> Mapping[Any, Any]:
     if not isinstance(given, Mapping | None):
         raise InputError(f"`{argument}` must be a mapping (a dict), not a {type(given).__name__}.")
     return given or {}
 
 
 def _open(
-    source: Any, names: set[str], encoding: str | None, sheet: str | None, resources: ExitStack
+    source: object, names: set[str], encoding: str | None, sheet: str | None, resources: ExitStack
 ) -> Grid:
     if isinstance(source, str | os.PathLike):
         return _grid_from_file(Path(source).expanduser(), names, encoding, sheet, resources)

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from itertools import count
 from pathlib import Path
 from types import TracebackType
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import pandas as pd
 from firedrake.petsc import PETSc
@@ -21,6 +21,9 @@ from ..exceptions import InputError, NumericalError
 from ..process import fail, ranks
 
 SUMMARY, SUMMARY_VERSION = "summary.json", 1
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 Result = TypeVar("Result")
 
 
@@ -45,7 +48,7 @@ def on_first_rank(comm: MPI.Comm, work: Callable[[], Result]) -> Result:
 def as_text_for_spreadsheets(table: pd.DataFrame) -> pd.DataFrame:
     """Puts an apostrophe before each text that a spreadsheet would run as a formula."""
 
-    def guard(cell: Any) -> Any:
+    def guard(cell: object) -> object:
         is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{cell}" if is_formula else cell
 
@@ -105,7 +108,12 @@ class Output:
             raise
         return self
 
-    def __exit__(self, kind: Any, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
         if error is not None:
             if self._comm.rank == 0:
                 shutil.rmtree(self._staging, ignore_errors=True)
@@ -147,12 +155,12 @@ class Output:
         """Where to write a file that is to appear with the others."""
         return self._staging / name
 
-    def print(self, *items: Any) -> None:
+    def print(self, *items: object) -> None:
         """Print, once however many ranks there are."""
         if self._comm.rank == 0:
             print(*items, flush=True)
 
-    def figure(self, name: str, figure: Any) -> None:
+    def figure(self, name: str, figure: "Figure") -> None:
         on_first_rank(self._comm, lambda: figure.savefig(self.path(f"{name}.png"), dpi=110))
 
     def table(self, name: str, table: pd.DataFrame) -> None:
@@ -161,7 +169,7 @@ class Output:
         path = self.path(f"{name}.csv")
         on_first_rank(self._comm, lambda: write(path, index=False, encoding="utf-8-sig"))
 
-    def summary(self, figures: Mapping[str, Any]) -> None:
+    def summary(self, figures: Mapping[str, object]) -> None:
         """Write ``summary.json``. A number that is not finite becomes null."""
         plain = {
             key: getattr(value, "tolist", lambda v=value: v)() for key, value in figures.items()

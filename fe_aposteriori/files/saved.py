@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from shutil import rmtree
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import pandas as pd
+from mpi4py import MPI
 from pyadjoint import no_annotations
 
 from .. import __version__
@@ -21,7 +21,7 @@ from ..assimilation.observations import per_name
 from ..estimator.analysis import Analysis, client_of, optimum_of
 from ..estimator.budget import Budget, uniform_readings
 from ..estimator.factors import ImpactFactors, weights_of
-from ..estimator.stated import Errors
+from ..estimator.stated import Errors, PerObservation
 from ..estimator.weighing import Weights
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, Space, enlist
@@ -61,7 +61,7 @@ class SavedResults:
     """
 
     mesh: fd.MeshGeometry
-    space: Any
+    space: Space
     times: Array | None
     control: Control
     impacts: dict[str, ImpactFactors]
@@ -120,7 +120,7 @@ class SavedResults:
         return self.table.to_html() + (doubts if self.warnings else "")
 
 
-def _data_errors(table: pd.DataFrame, given: Any) -> Array:
+def _data_errors(table: pd.DataFrame, given: PerObservation | None) -> Array:
     if isinstance(given, Mapping):
         given = per_name(table, given, "The data error", default=0.0)
     values = np.asarray(0.0 if given is None else given, dtype=float)
@@ -133,7 +133,7 @@ def _data_errors(table: pd.DataFrame, given: Any) -> Array:
 
 
 @contextmanager
-def _checkpoint(path: Path, mode: str, comm: Any) -> Iterator[fd.CheckpointFile]:
+def _checkpoint(path: Path, mode: str, comm: MPI.Comm) -> Iterator[fd.CheckpointFile]:
     file = fd.CheckpointFile(str(path), mode, comm=comm)
     try:
         yield file
@@ -152,7 +152,9 @@ def _impact_of(result: Budget | ImpactFactors) -> ImpactFactors:
     return result.impact if isinstance(result, Budget) else result
 
 
-def _entry(name: str, result: Any, analysis: Analysis | None, fields: FieldWriter) -> Any:
+def _entry(
+    name: str, result: ImpactFactors | Budget, analysis: Analysis | None, fields: FieldWriter
+) -> dict[str, object]:
     impact = _impact_of(result)
     entry = {"name": name, **described(impact, fields)}
     if isinstance(result, Budget):
@@ -237,7 +239,7 @@ def save_results(
 
 
 @no_annotations
-def load_results(path: str | Path, *, comm: Any = fd.COMM_WORLD) -> SavedResults:
+def load_results(path: str | Path, *, comm: MPI.Comm = fd.COMM_WORLD) -> SavedResults:
     """Open a file of `save_results`, or the folder of a case's results, on any number of ranks.
 
     Firedrake's checkpoints can hold Python code, so open only those that you trust.

@@ -30,7 +30,7 @@ def control_values(spaces: list[int], rows: list[int], fields: FieldReader, dual
     return np.concatenate([fields.get(*pair, dual) for pair in zip(spaces, rows)])
 
 
-def described(impact: ImpactFactors, fields: FieldWriter) -> dict[str, Any]:
+def described(impact: ImpactFactors, fields: FieldWriter) -> dict[str, object]:
     def rows(factors: Factors, names: dict[str, bool]) -> list[int]:
         space = factors.space
         own = (fields.add(space, getattr(factors, name), dual) for name, dual in names.items())

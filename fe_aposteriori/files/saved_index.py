@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,13 @@ from ..exceptions import InputError
 GROUP, VERSION = "fe_aposteriori", 2
 
 
-def write_index(path: Path, index: dict[str, Any], version: int) -> None:
+def write_index(path: Path, index: Mapping[str, object], version: int) -> None:
     """Add it to a closed checkpoint. Each DataFrame in it becomes a group of columns."""
     with h5py.File(path, "r+") as file:
         root = file.create_group(GROUP)
         root.attrs["format_version"] = version
 
-        def store(table: pd.DataFrame) -> dict[str, Any]:
+        def store(table: pd.DataFrame) -> dict[str, object]:
             group, labels = root.create_group(f"table_{len(root)}"), {}
             for name, column in table.items():
                 if not pd.api.types.is_numeric_dtype(column):
@@ -39,7 +40,7 @@ def read_index(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
 
-    def restore(entry: dict[str, Any]) -> Any:
+    def restore(entry: dict[str, Any]) -> object:
         if not isinstance(entry.get("$table"), str):
             return entry
         columns = {name: file[entry["$table"]][name][()] for name in entry["columns"]}

@@ -5,7 +5,7 @@ import numbers
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -80,19 +80,19 @@ class Layout:
     axes: tuple[str, ...]
 
 
-def is_finite_number(value: Any) -> bool:
+def is_finite_number(value: object) -> TypeGuard[float]:
     """Whether an argument is a real number, and not a flag, NaN or infinity."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def checked_std(value: Any, owner: str) -> float:
+def checked_std(value: object, owner: str) -> float:
     """Return a standard deviation that the caller gave."""
     if not (is_finite_number(value) and value > 0):
         raise InputError(f"{owner} is {value!r}, but a standard deviation is a positive number.")
     return float(value)
 
 
-def described_sensors(sensors: Mapping[Any, Any]) -> list[Sensor]:
+def described_sensors(sensors: Mapping[Any, object]) -> list[Sensor]:
     """Check the `sensors` argument and put it in one form."""
     return [_described_sensor(as_text(name), given) for name, given in sensors.items()]
 
@@ -140,7 +140,7 @@ def out_of_range(axis: str, values: np.ndarray) -> tuple[np.ndarray, str]:
 
 
 def known_names(
-    sensors: list[Sensor], variables: Mapping[Any, str], columns: Mapping[str, Any]
+    sensors: list[Sensor], variables: Mapping[Any, str], columns: Mapping[str, str | None]
 ) -> set[str]:
     """Return the `name_key` of every header that would mean something."""
     aliases = " ".join(_ALIASES.values()).replace("|", " ").split()
@@ -149,7 +149,10 @@ def known_names(
 
 
 def find_layout(
-    grid: Grid, sensors: list[Sensor], variables: Mapping[Any, str], columns: Mapping[str, Any]
+    grid: Grid,
+    sensors: list[Sensor],
+    variables: Mapping[Any, str],
+    columns: Mapping[str, str | None],
 ) -> Layout:
     """Decide whether a table is long or wide, and which column plays which role."""
     for role in columns:
@@ -226,7 +229,7 @@ def _common_axes(grid: Grid, roles: dict[str, int], sensors: list[Sensor]) -> tu
 class _RoleFinder:
     """Hands out columns, each once: those that the caller names first, then the usual names."""
 
-    def __init__(self, grid: Grid, columns: Mapping[str, Any]) -> None:
+    def __init__(self, grid: Grid, columns: Mapping[str, str | None]) -> None:
         self.grid, self.columns = grid, columns
         self.taken: set[int] = set()
         self.named = {
@@ -235,7 +238,7 @@ class _RoleFinder:
             if header is not None
         }
 
-    def claim(self, name: Any, argument: str) -> int:
+    def claim(self, name: object, argument: str) -> int:
         source, headers = self.grid.source, self.grid.headers
         found = matching(name, headers)
         if not found:
@@ -253,7 +256,7 @@ class _RoleFinder:
         self.taken.add(found[0])
         return found[0]
 
-    def claim_value(self, name: Any) -> int:
+    def claim_value(self, name: object) -> int:
         """Return the column of a key of `variables`, which may rename the plain value column."""
         named = self.named.get("value")
         if named is not None and named in matching(name, self.grid.headers):

@@ -3,7 +3,7 @@
 import re
 import warnings
 import zoneinfo
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta, tzinfo
 from datetime import timezone as fixed_offset
 from typing import Any, NoReturn
@@ -77,7 +77,7 @@ def read_times(
     column: Column,
     numbers: NumberFormat,
     *,
-    start: Any,
+    start: object,
     day_first: bool | None,
     timezone: str | tzinfo | None,
     naive_times_are_utc: bool,
@@ -107,7 +107,7 @@ def read_times(
     return seconds[codes], origin
 
 
-def _is_missing(cell: Any, numbers: NumberFormat) -> bool:
+def _is_missing(cell: object, numbers: NumberFormat) -> bool:
     return not isinstance(cell, datetime) and as_text(cell).casefold() in numbers.missing_texts
 
 
@@ -155,7 +155,7 @@ def _seconds_or_dates(
     return values
 
 
-def _dates(cells: list[Any], day_first: bool | None, fail: Fail) -> list[datetime]:
+def _dates(cells: Sequence[object], day_first: bool | None, fail: Fail) -> list[datetime]:
     """Read dates, taking the order of day and month from those that allow only one."""
     parsed = [_iso_date(cell) or _fields(as_text(cell)) for cell in cells]
     for which, fields in enumerate(parsed):
@@ -181,7 +181,7 @@ def _dates(cells: list[Any], day_first: bool | None, fail: Fail) -> list[datetim
     return dates  # type: ignore[return-value]
 
 
-def _iso_date(cell: Any) -> datetime | None:
+def _iso_date(cell: object) -> datetime | None:
     if isinstance(cell, datetime):
         return cell
     text = as_text(cell)
@@ -290,7 +290,7 @@ def _on_one_clock(dates: list[datetime], zone: tzinfo | None, fail: Fail) -> pd.
 
 
 def _origin(
-    start: Any, dates: pd.DatetimeIndex, day_first: bool | None, zone: tzinfo | None
+    start: object, dates: pd.DatetimeIndex, day_first: bool | None, zone: tzinfo | None
 ) -> pd.Timestamp:
     def fail(_: int, problem: str) -> NoReturn:
         raise InputError(f"start={start!r} {problem}")

@@ -28,7 +28,7 @@ def grid_from_workbook(
 ) -> Grid:
     import openpyxl
 
-    def load(data_only: bool) -> Any:
+    def load(data_only: bool) -> openpyxl.Workbook:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # about styles, which are not read
@@ -83,7 +83,7 @@ def _sheet_rows(formulas: Any, results: Any) -> Iterator[Row]:
         yield number, [_shown_value(cell) for cell in cells]
 
 
-def _shown_value(cell: Any) -> Any:
+def _shown_value(cell: Any) -> object:
     if cell.value is None:
         return ""
     if type(cell.value) is int and re.fullmatch("00+", cell.number_format):

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
 
 from ..exceptions import InputError
 
-_names: WeakKeyDictionary[Any, Mapping[str, int]] = WeakKeyDictionary()
+# A tag, a name, a tuple of these, or "on_boundary".
+Boundary: TypeAlias = int | str | tuple[int | str, ...]
+_names: WeakKeyDictionary[fd.MeshGeometry, Mapping[str, int]] = WeakKeyDictionary()
 
 
 def name_boundaries(mesh: fd.MeshGeometry, names: Mapping[str, int]) -> None:
@@ -20,13 +22,14 @@ def boundary_names(mesh: fd.MeshGeometry) -> Mapping[str, int]:
     return _names.get(mesh, {})
 
 
-def boundary_tags(mesh: fd.MeshGeometry, where: Any) -> Any:
+def boundary_tags(mesh: fd.MeshGeometry, where: Boundary) -> Any:
     """Firedrake's tags for a tag, a name, a tuple of these, or "on_boundary"."""
     if where == "on_boundary":
         return where
     names = boundary_names(mesh)
     known = sorted(int(tag) for tag in mesh.exterior_facets.unique_markers)
-    tags = [names.get(each, each) for each in (where if isinstance(where, tuple) else (where,))]
+    given = where if isinstance(where, tuple) else (where,)
+    tags = [names.get(each, each) if isinstance(each, str) else each for each in given]
     for tag in tags:
         if not isinstance(tag, Integral) or tag not in known:
             named = {number: f"{number} ({name!r})" for name, number in names.items()}

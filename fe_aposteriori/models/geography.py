@@ -1,7 +1,7 @@
 """Between shallow-water states, and winds and heights by latitude and longitude."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -20,6 +20,9 @@ from ..operators.matrices import Matrix
 from ..operators.solvers import CURVED_QUADRATURE, Mass
 from .sphere import RADIUS, geographic, local_axes
 
+# A function of latitude and longitude, in degrees.
+OfPosition: TypeAlias = Callable[[Array, Array], Array | float]
+GlobalField: TypeAlias = float | OfPosition | xr.DataArray
 VARIABLES = ("u", "v", "h")
 DESCRIPTIONS = {
     "u": {"long_name": "zonal wind", "units": "m s-1"},
@@ -49,7 +52,9 @@ def _spline(values: Array, latitude: Array, longitude: Array) -> Callable[..., A
     return RectBivariateSpline(latitude, longitude, np.tile(values, 3)).ev
 
 
-def _sampled(field: Any, latitude: Array, longitude: Array, axis: int | None = None) -> Array:
+def _sampled(
+    field: GlobalField, latitude: Array, longitude: Array, axis: int | None = None
+) -> Array:
     """A field at some positions. With ``axis``, times the unit vector east (0) or north (1)."""
     if isinstance(field, xr.DataArray):
         grid = field.latitude.to_numpy(), field.longitude.to_numpy()
@@ -129,7 +134,7 @@ class GridLifting:
 
 
 @no_annotations
-def project(space: Space, *components: Any) -> Array:
+def project(space: Space, *components: GlobalField) -> Array:
     """The L² projection of one scalar, or of a zonal and a meridional wind."""
     mesh = space.mesh()
     latitude, longitude = _nodes(mesh, 3)

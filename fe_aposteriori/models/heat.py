@@ -1,24 +1,30 @@
 """The heat equation in one, two and three dimensions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake import dx, grad, inner
+from numpy.typing import ArrayLike
 from pyadjoint import no_annotations, stop_annotating
+from ufl.classes import Expr
 
+from ..estimator.stated import Forcing
+from ..estimator.weighing import ResidualTerm
 from ..exceptions import InputError
 from ..fields.arrays import Control, Space, degree_of, enlist, view
 from ..operators.matrices import Parameters
 from ..operators.settings import fast_direct_parameters
 from ..tape.cached_solver import Stepper
 from .boundaries import boundary_tags
-from .model import Forcing, Model, in_ufl
+from .model import Model, in_ufl
 
 CONTROLS = ("initial", "diffusivity", "log_diffusivity")
+# A source, a boundary value or a flux.
+Data: TypeAlias = ArrayLike | Expr | Callable[[Expr], Expr | float]
 
 
 class Heat(Model):
@@ -55,13 +61,13 @@ class Heat(Model):
         self,
         space: Space,
         times: Sequence[float],
-        diffusivity: Any = 1.0,
+        diffusivity: float | Expr = 1.0,
         *,
-        source: Any = None,
-        dirichlet: Mapping[Any, Any] | None = None,
-        neumann: Mapping[Any, Any] | None = None,
+        source: Data | None = None,
+        dirichlet: Mapping[Any, Data] | None = None,
+        neumann: Mapping[Any, Data] | None = None,
         controls: Sequence[str] = ("initial",),
-        initial: Any = None,
+        initial: float | Expr | None = None,
         theta: float = 0.5,
         solver_parameters: Parameters | None = None,
     ) -> None:
@@ -70,7 +76,7 @@ class Heat(Model):
         self._check(diffusivity, initial, theta)
         self.theta = theta
         self.orders = (2 * degree_of(space), 2 if theta == 0.5 else 1)
-        self._settings = {
+        self._settings: dict[str, Any] = {
             "diffusivity": diffusivity,
             "source": source,
             "dirichlet": dirichlet,
@@ -81,7 +87,7 @@ class Heat(Model):
             "solver_parameters": solver_parameters,
         }
         self._forcings: tuple[Forcing, ...] = ()
-        self._solvers: dict[Any, tuple[Stepper, Any]] = {}
+        self._solvers: dict[Space | None, tuple[Stepper, fd.Function | None]] = {}
         self._series: list[tuple[fd.Constant, np.ndarray, fd.Constant]] = []
         self._dt, self._t_within, self._t_after = (fd.Constant(0.0) for _ in range(3))
         self._old = fd.Function(space)
@@ -97,7 +103,7 @@ class Heat(Model):
         if initial is not None:
             self._given_initial_state()
 
-    def _check(self, diffusivity: Any, initial: Any, theta: float) -> None:
+    def _check(self, diffusivity: float | Expr, initial: float | Expr | None, theta: float) -> None:
         element = self.space.ufl_element()
         if self.space.value_shape != () or not element.sobolev_space <= fd.H1:
             raise InputError("Heat needs a scalar, continuous space, such as 'CG' of degree 1.")
@@ -116,7 +122,7 @@ class Heat(Model):
                 f"theta must be from 0.5 to 1 for the steps to be stable, not {theta}."
             )
 
-    def _data(self, data: Any, time: fd.Constant, what: str) -> Any:
+    def _data(self, data: Data, time: fd.Constant, what: str) -> Expr:
         if isinstance(data, ufl.classes.Expr):
             return data
         if callable(data):
@@ -149,11 +155,11 @@ class Heat(Model):
     def _given_initial_state(self) -> fd.Function:
         return fd.Function(self.space).interpolate(self._settings["initial"])
 
-    def _within_step(self, old: Any, new: Any) -> Any:
+    def _within_step(self, old: Expr, new: Expr) -> Expr:
         return fd.Constant(self.theta) * new + fd.Constant(1 - self.theta) * old
 
     @no_annotations
-    def _build_solver(self, diffusivity_space: Space | None) -> tuple[Stepper, Any]:
+    def _build_solver(self, diffusivity_space: Space | None) -> tuple[Stepper, fd.Function | None]:
         u, v = fd.Function(self.space), fd.TestFunction(self.space)
         control = None if diffusivity_space is None else fd.Function(diffusivity_space)
         kappa = self._settings["diffusivity"] if control is None else control
@@ -206,8 +212,10 @@ class Heat(Model):
         model._forcings = (*self._forcings, forcing)
         return model
 
-    def forcing_term(self, forcing: Forcing) -> Any:
-        def term(k: int, x: fd.Function, x_next: fd.Function, m: Control, v: Any) -> ufl.Form:
+    def forcing_term(self, forcing: Forcing) -> ResidualTerm:
+        def term(
+            k: int, x: fd.Function, x_next: fd.Function, m: Control, v: ufl.Argument
+        ) -> ufl.Form:
             rate = forcing(fd.Constant(self._time_within(k)), self._within_step(x, x_next))
             return -rate * v * self._data_measure(dx)
 

@@ -1,21 +1,22 @@
 """What 4D-Var needs to know of a model."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import stop_annotating
+from ufl.classes import Expr
 
 from ..estimator.integral_cost import checked_times
+from ..estimator.stated import Forcing
+from ..estimator.weighing import ResidualTerm
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, Space, enlist
 from ..fields.checks import describe
 from ..tape.blocks import combine
 
 Step = Callable[[int, fd.Function, Control], fd.Function]
-Forcing = Callable[[Any, Any], Any]
 
 
 class Model:
@@ -67,7 +68,7 @@ class Model:
         """The model x' = f + Δf, where ``forcing(t, x)`` is Δf in UFL."""
         raise _no_forcing(self)
 
-    def forcing_term(self, forcing: Forcing) -> Any:
+    def forcing_term(self, forcing: Forcing) -> ResidualTerm:
         """That Δf as the ``equation_error`` of `ImpactFactors.estimate`."""
         raise _no_forcing(self)
 
@@ -84,7 +85,7 @@ def _no_forcing(model: Model) -> InputError:
     )
 
 
-def in_ufl(what: str, given: Callable[..., Any], *arguments: Any) -> Any:
+def in_ufl(what: str, given: Callable[..., Expr | float], *arguments: Expr) -> Expr:
     """The expression that a user's function makes of a UFL time, and perhaps a state."""
     try:
         return ufl.as_ufl(given(*arguments))
@@ -108,7 +109,7 @@ def matching_steps(coarse: Array, fine: Array) -> Array:
 def states_of(model: Model, control: Control) -> Iterator[fd.Function]:
     """Yields each state as a ``Function`` of its own, before the next step reads it."""
 
-    def checked(state: Any, what: str) -> fd.Function:
+    def checked(state: object, what: str) -> fd.Function:
         if not isinstance(state, fd.Function) or state.function_space() != model.space:
             found = type(state).__name__
             if isinstance(state, fd.Function):

@@ -2,27 +2,39 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse as sparse
 import ufl
 import xarray as xr
 from firedrake import avg, cross, curl, div, dot, grad, jump
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 from pyadjoint import no_annotations, stop_annotating
 
 from ..estimator.quasi_newton import l2_riesz_map
 from ..exceptions import InputError, ModelFailure
-from ..fields.arrays import Array, Control, Layout, enlist, function, global_sum, local_size, view
+from ..fields.arrays import (
+    Array,
+    Control,
+    Field,
+    Layout,
+    enlist,
+    function,
+    global_sum,
+    local_size,
+    view,
+)
 from ..fields.cells import cell_volumes, mesh_of
 from ..fields.checks import checked_values
-from ..operators.matrices import Parameters, interpolation_matrix
+from ..operators.matrices import Matrix, Parameters, interpolation_matrix
 from ..operators.settings import shared_direct_parameters
 from ..operators.solvers import CURVED_QUADRATURE
 from ..tape.blocks import combine
 from ..tape.cached_solver import Stepper
 from . import geography
+from .geography import GlobalField
 from .grids import global_field
 from .model import Model
 from .sphere import RADIUS, checked_positions, local_axes, regular_grid, resolution_of
@@ -66,7 +78,7 @@ class ShallowWater(Model):
         *,
         wind: float = 60.0,
         depth: float = 5500.0,
-        topography: Any = 0.0,
+        topography: GlobalField = 0.0,
         solver_parameters: Parameters | None = None,
     ) -> None:
         # A mixed space gives a sequence of one mesh.
@@ -88,7 +100,7 @@ class ShallowWater(Model):
         self._half_step = fd.Constant(1.0)
         self._old, self._guess, self._middle = (fd.Function(self.space) for _ in range(3))
         self._parameters = solver_parameters or shared_direct_parameters(self.space)
-        self._grids: dict[tuple[bytes, bytes], Any] = {}
+        self._grids: dict[tuple[bytes, bytes], sparse.csr_array] = {}
 
     def _residual(self, middle: fd.Function, old: fd.Function, guess: fd.Function) -> ufl.Form:
         """Half a step: implicit in ``middle``, with the nonlinear terms taken at ``guess``."""
@@ -137,7 +149,7 @@ class ShallowWater(Model):
         return combine([2.0, -1.0], [middle, x], check=partial(self._check, k + 1))
 
     @cached_property
-    def _cell_winds(self) -> tuple[Any, Array]:
+    def _cell_winds(self) -> tuple[Matrix, Array]:
         centres = fd.VectorFunctionSpace(self.mesh, "DG", 0)
         return interpolation_matrix(self._winds, centres), np.sqrt(cell_volumes(self.mesh))
 
@@ -160,7 +172,9 @@ class ShallowWater(Model):
                 f"{COURANT_LIMIT / worst[1]:.0f} s."
             )
 
-    def state(self, u: Any = 0.0, v: Any = 0.0, h: Any = None) -> fd.Function:
+    def state(
+        self, u: GlobalField = 0.0, v: GlobalField = 0.0, h: GlobalField | None = None
+    ) -> fd.Function:
         """The state nearest to a zonal wind, a meridional wind and a height.
 
         Each is a number, a NumPy function of latitude and longitude in degrees, or a ``DataArray``
@@ -174,8 +188,8 @@ class ShallowWater(Model):
     def to_grid(
         self,
         states: fd.Function | Sequence[fd.Function],
-        latitude: Any = None,
-        longitude: Any = None,
+        latitude: ArrayLike | None = None,
+        longitude: ArrayLike | None = None,
     ) -> xr.Dataset:
         """u, v and h of a state, or of a list of them, on a grid: by default every 5°.
 
@@ -200,7 +214,7 @@ class ShallowWater(Model):
     def _riesz_map(self) -> Callable[[Array], Array]:
         return l2_riesz_map(Layout([self.space]))
 
-    def _values_of(self, state: Any) -> Array:
+    def _values_of(self, state: Field) -> Array:
         if isinstance(state, fd.Cofunction) and state.function_space() == self.space.dual():
             return self._riesz_map(view(state))
         return checked_values(state, self.space, "A state")
@@ -241,5 +255,5 @@ class ShallowWater(Model):
         return {name: float(fd.assemble(each * self._dx)) for name, each in densities.items()}
 
 
-def _gridded(field: Any, name: str) -> Any:
+def _gridded(field: GlobalField, name: str) -> GlobalField:
     return global_field(field, name) if isinstance(field, xr.DataArray) else field

@@ -2,12 +2,13 @@
 
 from itertools import combinations
 from numbers import Integral
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
 from firedrake.mesh import plex_from_cell_list
+from mpi4py import MPI
+from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 from scipy.spatial.transform import Rotation
 
@@ -15,7 +16,7 @@ from ..exceptions import InputError
 from ..fields.arrays import Array
 
 RADIUS = 6.37122e6
-_resolutions: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
+_resolutions: WeakKeyDictionary[fd.MeshGeometry, int] = WeakKeyDictionary()
 
 
 def _icosahedron() -> tuple[Array, list[tuple[int, int, int]]]:
@@ -50,7 +51,7 @@ def _subdivide(parts: int) -> tuple[Array, Array]:
 
 
 @no_annotations
-def sphere_mesh(resolution: int, *, comm: Any = fd.COMM_WORLD) -> fd.MeshGeometry:
+def sphere_mesh(resolution: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
     """The Earth in 20 × resolution² curved triangles, with sides of about 7,700 km / resolution.
 
     Each edge of an icosahedron is cut into ``resolution`` parts. Doubling it splits each cell
@@ -77,7 +78,7 @@ def resolution_of(mesh: fd.MeshGeometry) -> int | None:
     return _resolutions.get(mesh)
 
 
-def local_axes(latitude: Any, longitude: Any) -> tuple[Array, Array, Array]:
+def local_axes(latitude: ArrayLike, longitude: ArrayLike) -> tuple[Array, Array, Array]:
     """Unit vectors east, north and up. At a pole they follow the longitude that is given."""
     phi, lam = np.broadcast_arrays(np.radians(latitude), np.radians(longitude))
     east = np.stack([-np.sin(lam), np.cos(lam), np.zeros_like(lam)], axis=-1)
@@ -91,7 +92,7 @@ def geographic(points: Array) -> tuple[Array, Array]:
     return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x)) % 360
 
 
-def checked_positions(latitude: Any, longitude: Any) -> tuple[Array, Array]:
+def checked_positions(latitude: ArrayLike, longitude: ArrayLike) -> tuple[Array, Array]:
     latitude, longitude = (np.array(each, dtype=float).ravel() for each in (latitude, longitude))
     if len(latitude) != len(longitude) or not len(latitude):
         raise InputError(f"There are {len(latitude)} latitudes and {len(longitude)} longitudes.")

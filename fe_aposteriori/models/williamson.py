@@ -3,11 +3,10 @@
 From Williamson, Drake, Hack, Jakob and Swarztrauber, J. Comput. Phys. 102 (1992), 211–224.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..fields.arrays import Array
+from .geography import OfPosition
 from .shallow_water import GRAVITY, ROTATION
 from .sphere import RADIUS
 
@@ -16,7 +15,7 @@ __all__ = ["mountain", "rossby_haurwitz", "zonal_flow"]
 
 def zonal_flow(
     speed: float = 2 * np.pi * RADIUS / (12 * 86400), height: float = 2.94e4 / GRAVITY
-) -> dict[str, Any]:
+) -> dict[str, OfPosition]:
     """A steady flow in balance. The defaults are test 2; test 5 has 20 m/s and 5,960 m."""
     drop = (RADIUS * ROTATION * speed + speed**2 / 2) / GRAVITY
     return {
@@ -30,7 +29,7 @@ def mountain(latitude: Array, longitude: Array) -> Array:
     return 2000 * np.maximum(1 - np.hypot(latitude - 30, longitude - 270) / 20, 0)
 
 
-def rossby_haurwitz(rate: float = 7.848e-6, height: float = 8000.0) -> dict[str, Any]:
+def rossby_haurwitz(rate: float = 7.848e-6, height: float = 8000.0) -> dict[str, OfPosition]:
     """A wave of zonal number 4. The defaults are test 6; ``height`` is that at the poles."""
     R, a = 4, RADIUS
 

@@ -1,10 +1,10 @@
 """Functionals and linear forms that are assembled thousands of times."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import ufl
 from firedrake.assemble import get_assembler
+from mpi4py import MPI
 from pyadjoint import no_annotations
 from pyop2 import op2
 from pyop2.caching import memory_cache
@@ -15,7 +15,7 @@ from ..fields.arrays import Array, global_sum, to_array
 
 
 @memory_cache(hashkey=lambda kernel, _: kernel.cache_key)
-def _compile(kernel: GlobalKernel, comm: Any) -> Any:
+def _compile(kernel: GlobalKernel, comm: MPI.Comm) -> Callable[..., int]:
     """As PyOP2 does, but without PETSc's header, which takes a third of the C compiler's time."""
     code = _generate_code_from_global_kernel(kernel, comm)
     if "petsc" not in (plain := code.replace("#include <petsc.h>", "#include <stdlib.h>")).lower():
@@ -36,7 +36,7 @@ class CompiledForm:
 
     @no_annotations
     def __init__(
-        self, form: ufl.Form, compiler_parameters: Mapping[str, Any] | None = None
+        self, form: ufl.Form, compiler_parameters: Mapping[str, object] | None = None
     ) -> None:
         assembler = get_assembler(form, form_compiler_parameters=compiler_parameters)
         self._result = assembler.allocate()

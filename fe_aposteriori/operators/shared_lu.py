@@ -4,7 +4,7 @@ A thin border of unknowns separates the ranks' interiors. Each rank factorises i
 the border last. Between its forward and its backward substitution, all solve for the border.
 """
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -24,11 +24,11 @@ def _unknowns(blocks: Indices) -> Indices:
     return (BLOCK * blocks[:, None] + np.arange(BLOCK)).ravel()
 
 
-def _whole_blocks(unknowns: Any) -> Indices:
+def _whole_blocks(unknowns: Indices) -> Indices:
     return _unknowns(np.unique(unknowns // BLOCK))
 
 
-def _in_blocks(matrix: Any) -> PETSc.Mat:
+def _in_blocks(matrix: sparse.sparray) -> PETSc.Mat:
     blocks = matrix.tobsr((BLOCK, BLOCK))
     blocks.sort_indices()
     indices = (part.astype(PETSc.IntType) for part in (blocks.indptr, blocks.indices))
@@ -36,7 +36,7 @@ def _in_blocks(matrix: Any) -> PETSc.Mat:
     return PETSc.Mat().createBAIJ(matrix.shape, BLOCK, csr=contents, comm=PETSc.COMM_SELF)
 
 
-def _with_little_fill(matrix: Any) -> Indices:
+def _with_little_fill(matrix: sparse.sparray) -> Indices:
     if not matrix.shape[0]:
         return np.arange(0)
     return _unknowns(_in_blocks(matrix).getOrdering(ORDERING)[0].indices)
@@ -45,7 +45,7 @@ def _with_little_fill(matrix: Any) -> Indices:
 class _Substitutions:
     """One rank's factors L U, and their dense corners, which belong to the border."""
 
-    def __init__(self, matrix: Any, interior: int) -> None:
+    def __init__(self, matrix: sparse.sparray, interior: int) -> None:
         blocks = _in_blocks(matrix)
         self._pc = PETSc.PC().create(comm=PETSc.COMM_SELF)
         self._pc.setOperators(blocks)

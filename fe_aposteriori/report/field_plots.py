@@ -1,7 +1,6 @@
 """Plots of fields."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -10,7 +9,7 @@ from mpi4py import MPI
 from pyadjoint import no_annotations
 
 from ..exceptions import InputError
-from ..fields.arrays import Array, function, global_sum, view
+from ..fields.arrays import Array, Field, function, global_sum, view
 from ..fields.points import Points
 from ..operators.solvers import Mass
 from .style import colours, panels
@@ -18,7 +17,7 @@ from .style import colours, panels
 SAMPLES = 200
 
 
-def along_interval(fields: Sequence[Any]) -> tuple[Array, Array]:
+def along_interval(fields: Sequence[Field]) -> tuple[Array, Array]:
     """Evenly spaced points of an interval mesh, and each field's values there."""
     space = fields[0].function_space()
     if isinstance(fields[0], fd.Cofunction):
@@ -36,7 +35,7 @@ def along_interval(fields: Sequence[Any]) -> tuple[Array, Array]:
 
 
 @no_annotations
-def space_time(times: Sequence[float], histories: Mapping[str, Sequence[Any]]) -> Figure:
+def space_time(times: Sequence[float], histories: Mapping[str, Sequence[Field]]) -> Figure:
     """A panel for each titled list of fields on an interval, one for each state or each step.
 
     A ``Cofunction`` is drawn as its density.

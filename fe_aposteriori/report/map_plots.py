@@ -1,15 +1,17 @@
 """Maps of the globe and of plane domains."""
 
 from collections.abc import Mapping
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import firedrake as fd
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.collections import PolyCollection
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection, PolyCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
 from ..exceptions import InputError
@@ -20,13 +22,13 @@ from .field_plots import along_interval
 from .style import colours, literal, panels
 
 
-def _globe(axis: Any) -> None:
+def _globe(axis: Axes) -> None:
     axis.set(xlim=(0, 360), ylim=(-90, 90), aspect="equal")
     axis.set_xticks(range(0, 361, 60), ["0°", "60°E", "120°E", "180°", "120°W", "60°W", "0°"])
     axis.set_yticks(range(-60, 61, 30), ["60°S", "30°S", "0°", "30°N", "60°N"])
 
 
-def _draw_grid(axis: Any, field: xr.DataArray, contours: Any) -> Any:
+def _draw_grid(axis: Axes, field: xr.DataArray, contours: ArrayLike | None) -> Collection:
     field = field.transpose("latitude", "longitude")
     grid = field.longitude, field.latitude, field.to_numpy()
     image = axis.pcolormesh(*grid, rasterized=True, **colours(grid[2]))
@@ -36,7 +38,7 @@ def _draw_grid(axis: Any, field: xr.DataArray, contours: Any) -> Any:
     return image
 
 
-def _draw_points(axis: Any, values: pd.Series, contours: Any) -> Any:
+def _draw_points(axis: Axes, values: pd.Series, contours: ArrayLike | None) -> Collection | None:
     names, positions = list(values.index.names), values.index.to_frame().to_numpy(dtype=float)
     if names == ["latitude", "longitude"]:
         grid = [len(np.unique(each)) for each in positions.T]
@@ -83,7 +85,9 @@ def can_be_drawn(field: object) -> TypeGuard[fd.Function]:
     return bool(resolution_of(mesh)) or (mesh.geometric_dimension <= 2 and not mesh.extruded)
 
 
-def _draw_function(axis: Any, field: fd.Function, contours: Any, cells: bool) -> Any:
+def _draw_function(
+    axis: Axes, field: fd.Function, contours: ArrayLike | None, cells: bool
+) -> Collection | None:
     mesh = field.function_space().mesh()
     if field.ufl_shape:
         raise InputError("A map shows a scalar field.")
@@ -101,7 +105,7 @@ def _draw_function(axis: Any, field: fd.Function, contours: Any, cells: bool) ->
             "Maps are for intervals, planes and the sphere. Use ParaView for the rest."
         )
     corners, values = _cells(field)
-    style: dict[str, Any] = {"edgecolors": "face", **colours(values)}
+    style: dict[str, object] = {"edgecolors": "face", **colours(values)}
     if cells:
         values, top = np.abs(values), np.abs(values).max() or 1.0
         norm = LogNorm(1e-4 * top, top, clip=True)
@@ -116,10 +120,10 @@ def _draw_function(axis: Any, field: fd.Function, contours: Any, cells: bool) ->
 
 @no_annotations
 def maps(
-    fields: Mapping[str, Any],
+    fields: Mapping[str, fd.Function | xr.DataArray | pd.Series],
     *,
     columns: int = 2,
-    contours: Any = None,
+    contours: ArrayLike | None = None,
     cells: bool = False,
     marks: pd.DataFrame | None = None,
 ) -> Figure:

@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass, field
 from importlib.resources import files
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -67,7 +66,7 @@ class Page:
         return environment.from_string(source).render(page=self, version=PAGE_VERSION)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, Integral):

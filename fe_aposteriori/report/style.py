@@ -1,16 +1,15 @@
 """What all plots share. They use no pyplot, so they need no display and leave no state behind."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..fields.arrays import Array
 
 
 def panels(
-    count: int, columns: int, size: tuple[float, float], **options: Any
-) -> tuple[Figure, Any]:
+    count: int, columns: int, size: tuple[float, float], **options: object
+) -> tuple[Figure, list[Axes]]:
     """A figure with ``count`` axes of one size, in rows."""
     columns = min(columns, count)
     rows = -(-count // columns)
@@ -18,7 +17,7 @@ def panels(
     return figure, [figure.add_subplot(rows, columns, n + 1, **options) for n in range(count)]
 
 
-def colours(values: Array) -> dict[str, Any]:
+def colours(values: Array) -> dict[str, str | float]:
     """A diverging scale about zero for values of both signs, and a sequential one otherwise."""
     low, high = np.nanmin(values), np.nanmax(values)
     if low < -0.01 * high and high > -0.01 * low:
@@ -29,6 +28,6 @@ def colours(values: Array) -> dict[str, Any]:
     return {"cmap": "viridis"}
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Users' text, safe from Matplotlib's mathematics."""
     return str(text).replace("$", r"\$")

@@ -6,10 +6,10 @@ SciPy fits one point at a time, which takes a quarter of an hour at the paper's 
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from ..exceptions import InputError
@@ -33,7 +33,7 @@ def _extreme_value(z: Array, shape: Array) -> Array:
 class _Family:
     """A log density of (x − location) / scale. ``shape`` maps a free number to SciPy's shape."""
 
-    distribution: Any
+    distribution: stats.rv_continuous
     log_density: Callable[..., Array]
     start: tuple[float, ...]
     shape: Callable[[Array], Array] | None = None
@@ -123,7 +123,7 @@ class DistributionRanking:
         counts = pd.DataFrame({"top_three": (ranks <= 3).sum(), "best": (ranks == 1).sum()})
         return counts.sort_values("top_three", ascending=False).rename_axis("family")
 
-    def fitted(self, point: int, family: str) -> Any:
+    def fitted(self, point: int, family: str) -> stats.distributions.rv_frozen:
         """One fit, as a frozen distribution of ``scipy.stats``."""
         return FAMILIES[family].distribution(*self._parameters[family][point])
 
@@ -136,7 +136,7 @@ class DistributionRanking:
         return self.table.to_html()
 
 
-def rank_distributions(samples: Any) -> DistributionRanking:
+def rank_distributions(samples: ArrayLike) -> DistributionRanking:
     """Fit common families to samples, which lie along the first axis of an array."""
     values = np.array(samples, dtype=float, ndmin=1)
     if len(values) < FEWEST_SAMPLES:

@@ -10,7 +10,7 @@ from ..assimilation.fourdvar import FourDVar, parts_of_problem
 from ..estimator.qoi import QoI, evaluate
 from ..estimator.stated import Errors
 from ..exceptions import NumericalError
-from ..fields.arrays import Array, Layout
+from ..fields.arrays import Array, Layout, enlist
 from ..fields.numbering import Numbering
 from ..files.members import Setting
 
@@ -78,7 +78,8 @@ def fingerprint(problem: FourDVar, qoi: QoI, mean: Errors, drawn: Errors) -> dic
     model_noise: Setting = []
     if drawn.model:
         states = Layout([ideal.model.space])
-        steps = zip(rng.standard_normal(len(drawn.model)), drawn.model)
+        fields = enlist(drawn.model)
+        steps = zip(rng.standard_normal(len(fields)), fields)
         model_noise = _Sketch(states)(sum(factor * states.join(x) for factor, x in steps))
     return {
         "number of controls": layout.dimension,

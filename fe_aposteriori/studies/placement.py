@@ -1,8 +1,7 @@
 """Where new sensors would lower a QoI's variance most."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from ..assimilation.observations import Observations
 from ..assimilation.sensors import Sensors
 from ..estimator.analysis import Analysis
 from ..estimator.qoi import QoI
+from ..estimator.stated import PerObservation
 from ..exceptions import InputError
 from ..fields.arrays import Array
 from .posterior import observed_subspace
@@ -58,7 +58,7 @@ def _reduction(rows: Array, qoi: Array) -> float:
     return float(seen @ np.linalg.solve(np.eye(len(rows)) + rows @ rows.T, seen))
 
 
-def _conditioned(rows: Array) -> Any:
+def _conditioned(rows: Array) -> Callable[[Array], Array]:
     """The map to coordinates in which the posterior is the identity again, after adding rows."""
     _, values, axes = np.linalg.svd(rows, full_matrices=False)
     shrink = 1 / np.sqrt(1 + values**2) - 1
@@ -70,7 +70,7 @@ def place_sensors(
     qoi: QoI,
     candidates: Sensors,
     times: Sequence[float],
-    std: Any,
+    std: PerObservation,
     *,
     count: int = 1,
     rank: int = 2000,

@@ -1,9 +1,10 @@
 """The posterior covariance, as the prior less a correction of low rank."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from ..assimilation.budgeting import Assimilation, assimilation_of
@@ -71,7 +72,7 @@ class Posterior:
         weights = inside / (1 + self.eigenvalues) - dot(space.duals, outside)
         return outside + combine(weights, space.directions)
 
-    def apply(self, dual: Any) -> Control:
+    def apply(self, dual: fd.Cofunction | Sequence[fd.Cofunction]) -> Control:
         """The covariance times a ``Cofunction`` for each control."""
         return self._layout.functions(self._apply(next(duals_of(dual, self._layout))))
 

@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import dataclass, field
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -77,7 +76,9 @@ class RefinementStudy:
 class _Ladder:
     """Solves level after level, each starting from the one before."""
 
-    def __init__(self, build: Builder, qoi: QoI, rtol: float, orders: Any) -> None:
+    def __init__(
+        self, build: Builder, qoi: QoI, rtol: float, orders: tuple[float, float] | None
+    ) -> None:
         self._build, self._qoi, self._rtol, self._orders = build, qoi, rtol, orders
         self._latest: Analysis | None = None
         self.rows: list[dict[str, float]] = []

@@ -1,7 +1,5 @@
 """Ranks sensors by how badly they disagree with all the others."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -32,7 +30,7 @@ def _log_tail(statistic: float, freedom: int) -> float:
 
 def _test_channel(
     precision: InnovationPrecision, rows: pd.DataFrame, excess: Operator | None
-) -> dict[str, Any]:
+) -> dict[str, float | str]:
     """The most significant of a channel's tests. ``excess`` is C − R, for true data noise C."""
     group, times = rows.index.to_numpy(), rows.time.to_numpy()
     block, weighted = precision.block(group), precision.weighted_residuals[group]
@@ -105,7 +103,7 @@ def suspect_sensors(
 
     remaining = dict(iter(table.groupby(problem.channels)))
     channels = len(remaining)
-    results: dict[int, dict[str, Any]] = {}
+    results: dict[int, dict[str, float | str]] = {}
     for removals_left in range(min(MOST_REMOVED, channels // 4), -1, -1):
         results |= {
             name: _test_channel(precision, rows, excess) for name, rows in remaining.items()
