@@ -32,15 +32,16 @@ def measure(name: str, *arguments: Any, ranks: int = 1, settings: Any = ()) -> d
 
 
 def fitted_cost_model(runs: list[dict[str, float]]) -> Figures:
-    """Seconds a step ≈ fixed + shared × n / ranks + repeated × n log₂ n, for n unknowns.
+    """Seconds a step ≈ fixed + (kernels × n + solving × n log₂ n) / ranks, for n unknowns.
 
     The last term is fitted to the back-substitutions alone, since totals hardly tell it apart.
     """
     table = pd.DataFrame(runs)
     n, seconds, solving = table.unknowns, table.hessian / table.steps, table.solving / table.steps
-    terms = pd.DataFrame({"fixed": 1.0, "shared": n / table.ranks, "repeated": n * np.log2(n)})
+    share = n / table.ranks
+    terms = pd.DataFrame({"fixed": 1.0, "kernels": share, "solving": share * np.log2(n)})
     fit = lambda names, times: nnls(terms[names].div(times, axis=0), np.ones(len(runs)))[0]
-    weights = [*fit(["fixed", "shared"], seconds - solving), *fit(["repeated"], solving)]
+    weights = [*fit(["fixed", "kernels"], seconds - solving), *fit(["solving"], solving)]
     yield from zip(terms.add_prefix("cost_model_"), weights)
     yield "cost_model_worst_misfit", np.abs(terms @ weights / seconds - 1).max()
 
@@ -73,6 +74,8 @@ class Parts:
             yield f"{prefix}_inversion_seconds", found["inversion"]
             yield f"{prefix}_first_budget_ratio", found["first"] / found["inversion"]
             yield f"{prefix}_further_budget_ratio", found["further"] / found["inversion"]
+            yield f"{prefix}_check_share_of_first", found["check"] / found["first"]
+            yield f"{prefix}_check_share_of_further", found["check"] / found["further"]
             yield f"{prefix}_budget_gap", found["gap"]
 
     def budgets(self) -> Figures:

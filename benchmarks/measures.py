@@ -20,6 +20,7 @@ from firedrake.petsc import PETSc
 import fe_aposteriori as fa
 from fe_aposteriori.assimilation.fourdvar import parts_of_problem
 from fe_aposteriori.estimator.qoi import linearise
+from fe_aposteriori.estimator.verification import Verification
 from fe_aposteriori.fields.arrays import function, view
 from fe_aposteriori.operators import step_matrices
 from fe_aposteriori.operators.compiled_form import CompiledForm
@@ -57,11 +58,9 @@ def peak_bytes() -> float:
 
 def sweeps(problem: fa.FourDVar) -> tuple[Callable[[], Any], Callable[[], Any]]:
     """Cost with gradient at a new point each time, and a Hessian action, as solves call them."""
-    cost, point = (
-        parts_of_problem(problem).record().cost,
-        parts_of_problem(problem).background.copy(),
-    )
-    direction = parts_of_problem(problem).prior.sample(np.random.default_rng(1))
+    parts = parts_of_problem(problem)
+    cost, point = parts.record().cost, parts.background.copy()
+    direction = parts.prior.sample(np.random.default_rng(1))
 
     def gradient() -> Any:
         point[:] += 1e-9 * direction
@@ -163,19 +162,23 @@ def budgets(kind: str, size: int, steps: int, rtol: float) -> Figures:
     noise = fa.Noise(model=case.problem.covariance)
     errors = case.problem.draw_errors(1, noise)
     settle(sweeps(case.problem)[1])  # It compiles. The timed problem assembles its own matrices.
-    problem = case.problem.perturbed(fa.Errors())
-    linearise(
-        case.qois[0],
-        parts_of_problem(case.problem).record().cost,
-        parts_of_problem(problem).background,
-    )
+    problem, parts = case.problem.perturbed(fa.Errors()), parts_of_problem(case.problem)
+    linearise(case.qois[0], parts.record().cost, parts.background)
     options = {"preconditioner": "diagonal"} if kind == "shallow_water" else {}
     marks, found = [time.perf_counter()], []
     analysis = problem.solve(rtol=rtol, progress=False, **options)
     marks.append(time.perf_counter())
-    for qoi in case.qois:
-        found.append(analysis.budget(qoi, errors, noise))
-        marks.append(time.perf_counter())
+    check, checking = Verification.run, []
+
+    def timed_check(self: Verification) -> None:
+        start = time.perf_counter()
+        check(self)
+        checking.append(time.perf_counter() - start)
+
+    with patch.object(Verification, "run", timed_check):
+        for qoi in case.qois:
+            found.append(analysis.budget(qoi, errors, noise))
+            marks.append(time.perf_counter())
     inversion, first, *further = np.diff(marks)
     tight = analysis.budget(case.qois[-1], errors, noise, rtol=rtol / 10)
     gap = np.abs(found[-1].table - tight.table).max().max() / tight.std
@@ -185,6 +188,7 @@ def budgets(kind: str, size: int, steps: int, rtol: float) -> Figures:
         "inversion": inversion,
         "first": first,
         "further": float(np.mean(further)),
+        "check": float(np.mean(checking)),
         "gap": gap,
     }
 
@@ -243,9 +247,8 @@ def two_ranks(resolution: int, steps: int, step: float, turns: int) -> Figures:
 
         def timed() -> tuple[float, float]:
             start, action = time.perf_counter(), hessian()
-            return np.sqrt(
-                parts_of_problem(problem).layout.dot(action, action)
-            ), time.perf_counter() - start
+            elapsed = time.perf_counter() - start
+            return np.sqrt(parts_of_problem(problem).layout.dot(action, action)), elapsed
 
         return timed
 
@@ -256,8 +259,8 @@ def two_ranks(resolution: int, steps: int, step: float, turns: int) -> Figures:
             time.sleep(0.005)
         world.barrier()
 
-    with first_actions():
-        together, alone, ratios, ceilings = timer(world), timer(fd.COMM_SELF), [], []
+    def in_turns() -> Figures:
+        ratios, ceilings = [], []
         for _ in range(turns):
             found = alone() if world.rank == 0 else None
             meet()
@@ -268,8 +271,15 @@ def two_ranks(resolution: int, steps: int, step: float, turns: int) -> Figures:
             ratios.append(one / two)
             # Two whole problems side by side show what the machine's second core is worth.
             ceilings.append(2 * one / max(world.allgather(alone()[1])))
-    figures = zip(("least", "speedup", "most"), np.quantile(ratios, [0, 0.5, 1]))
-    return dict(figures, ceiling=float(np.median(ceilings)))
+        figures = zip(("least", "speedup", "most"), np.quantile(ratios, [0, 0.5, 1]))
+        return dict(figures, ceiling=float(np.median(ceilings)))
+
+    with first_actions():
+        together, alone = timer(world), timer(fd.COMM_SELF)
+        first = in_turns()
+    settle(together)
+    settle(alone)
+    return first | {f"settled_{name}": value for name, value in in_turns().items()}
 
 
 def growth(unknowns: int, evaluations: int, members: int) -> Figures:

@@ -50,11 +50,11 @@ with fa.Output.from_command_line(parser) as output:
     V, R = FunctionSpace(mesh, "CG", 2), FunctionSpace(mesh, "R", 0)
     piezometers = [FunctionSpace(fd.VertexOnlyMesh(mesh, [[at]]), "DG", 0) for at in (0.0, 1.0)]
 
-    # The steps end at the readings, and grow by at most a quarter.
+    # The steps end at the readings, and grow by at most a third.
     ends = np.unique(np.concatenate([rows[:, 0] for rows in series]))
-    times = [0.0, ends[0] / 20]
+    times = [0.0, ends[0] / 5]
     for start, end in pairwise([times[-1], *ends]):
-        times += list(np.geomspace(start, end, 1 + int(np.ceil(np.log(end / start) / 0.22)))[1:])
+        times += list(np.geomspace(start, end, 1 + int(np.ceil(np.log(end / start) / 0.29)))[1:])
 
     log_conductivity, log_storage = Function(R, val=np.log(40.0)), Function(R, val=np.log(1e-4))
     head, old, dt, v = Function(V), Function(V), Function(R), fd.TestFunction(V)
@@ -75,11 +75,12 @@ with fa.Output.from_command_line(parser) as output:
                 readings.append(Constant(value))
                 misfit += assemble((Function(space).interpolate(head) - readings[-1]) ** 2 * dx)
     conductivity = assemble(exp(log_conductivity) * ds(1))
+    storage = assemble(exp(log_storage) * ds(1))
     functional = ReducedFunctional(misfit, [Control(log_conductivity), Control(log_storage)])
     pause_annotation()
 
     # Our lines. The errors of the rate, the thickness and the distances are examples.
-    optimum = minimize(fa.accelerate(functional), options={"ftol": 1e-12, "gtol": 1e-7})
+    optimum = minimize(fa.accelerate(functional), options={"gtol": 1e-5})
     analysis = fa.analyse(functional, at=optimum)
     scatter = np.sqrt(analysis.cost / (len(readings) - 2))
     inputs = {
@@ -88,17 +89,26 @@ with fa.Output.from_command_line(parser) as output:
         "thickness": fa.Input(thickness, std=0.5),
         "distances": fa.Input([near, far], std=0.5),
     }
-    budget = analysis.budget(conductivity, inputs=inputs)
+    joint = analysis.joint_budget({"K": conductivity, "S": storage}, inputs=inputs)
+    budget, stds = joint["K"], joint["K"].table["std"]
 
-    stds = budget.table["std"]
-    output.print(f"\nConductivity {budget.value:.2f} ± {stds['readings']:.2f} m/d by the fit alone")
+    # Least-squares packages leave the model's curvature out of the Hessian H, and print
+    # (GᵀG)⁻¹ = H⁻¹ (A Aᵀ)⁻¹ H⁻¹, where A = H⁻¹ Gᵀ holds the sensitivities to the readings.
+    by_reading = np.array([each.sensitivities["readings"] for each in joint.values()])
+    column = 2 * joint.table.value.to_numpy() * [float(z) for z in budget.impact.influence]
+    published = scatter * np.sqrt(column @ np.linalg.solve(by_reading @ by_reading.T, column))
+
+    output.print(
+        f"\nConductivity {budget.value:.2f} ± {published:.2f} m/d, as such packages give it"
+    )
     output.print(f"{budget}\n")
     output.figure("sources", fa.plots.sources(budget))
     output.summary(
         {
             "conductivity": budget.value,
-            "conductivity_std": stds["readings"],
-            "specific_storage": np.exp(float(optimum[1])),
+            "conductivity_std": published,
+            "specific_storage": joint["S"].value,
+            "readings_std": stds["readings"],
             "rate_std": stds["pumping rate"],
             "thickness_std": stds["thickness"],
             "distances_std": stds["distances"],

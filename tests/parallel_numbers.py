@@ -1,5 +1,6 @@
 """Prints, as JSON, the numbers of the public operations. They must not depend on the ranks."""
 
+import gc
 import json
 import sys
 from pathlib import Path
@@ -9,10 +10,11 @@ from unittest.mock import patch
 import firedrake as fd
 import numpy as np
 from firedrake import Function, assemble, dx
-from firedrake.adjoint import minimize
+from firedrake.adjoint import Control, ReducedFunctional, minimize
 from firedrake.petsc import PETSc
+from own_inversion import Rod
 from problems import TIMES, linear_heat, log_diffusivity, nonlinear_heat, weighted_mean
-from support import ROOT
+from support import ROOT, annotating
 from test_estimator import mean, periodic_heat
 from test_moments import whole_field
 from test_other_questions import run, stored
@@ -133,6 +135,30 @@ def shared_factors():
         yield model.to_grid(model.run(start)[-1], [45], [10]).to_dataarray()
 
 
+def shared_lu():
+    """Random patterns that are not symmetric, down to where a rank has no interior or no row."""
+    rng = np.random.default_rng(0)
+    for blocks, density in [(1, 1.0), (4, 1.0), (9, 0.0), (30, 0.003), (30, 0.02), (60, 0.002)]:
+        size = 3 * blocks
+        dense = rng.standard_normal((size, size)) * (rng.random((size, size)) < density)
+        dense += np.diag(1 + np.abs(dense).sum(axis=1))
+        matrix = PETSc.Mat().createAIJ((size, size), bsize=3, comm=fd.COMM_WORLD)
+        own = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)
+        matrix.setValues(own, range(size), dense[own])
+        matrix.assemble()
+        pc = PETSc.PC().create(comm=fd.COMM_WORLD)
+        pc.setOperators(matrix)
+        pc.setType("python")
+        pc.setPythonType(settings.SHARED_LU)
+        for apply, system in ((pc.apply, dense), (pc.applyTranspose, dense.T)):
+            values, (solution, rhs) = rng.standard_normal(size), matrix.createVecs()
+            rhs.array_w[:] = values[own]
+            apply(rhs, solution)
+            expected = np.linalg.solve(system, values)[own]
+            np.testing.assert_allclose(solution.array_r, expected, rtol=0, atol=1e-13)
+            yield solution.norm()
+
+
 def assembled_steps():
     """What only long Hessian solves do: each step's derivatives become matrices."""
     model = fa.ShallowWater(fa.sphere_mesh(2), [0, 3600])
@@ -164,6 +190,54 @@ def resumed():
     errors = fa.Errors(data=0.1, background=0.2, model=0.3)
     yield analysis.budget(weighted_mean, errors, **QUIET).table[:3]
     yield weighted_mean(analysis.problem.covariance.sample(0))
+
+
+def unmarked():
+    """Stock blocks, point data that some rank lacks, bounds, and a private copy solved again."""
+    rod, bounds = Rod(), (0.0, 1.4)
+    options = {"ftol": 0, "gtol": 1e-10}
+    optimum = minimize(fa.accelerate(rod.functional), bounds=bounds, options=options)
+    analysis = fa.analyse(rod.functional, optimum, bounds, progress=False)
+    inputs = {
+        "data": fa.Input(rod.data, bias=1e-3, std=1e-3),
+        "wall": fa.Input(rod.wall, std=1e-3),
+        "source": fa.Input(rod.source, bias=1e-3, std=1e-3),
+    }
+    budget = analysis.budget(rod.loss, inputs=inputs)
+    yield analysis.held, budget.table[:3], mean(budget.sensitivities["source"])
+    yield mean(fa.posterior(analysis, tolerance=1e-9).variance())
+    yield 1 + fa.validate(analysis, mean, inputs=inputs, progress=False).actual
+    with TemporaryDirectory() as folder:
+        path = Path(fd.COMM_WORLD.bcast(folder), "saved.h5")
+        fa.save_results(path, {"loss": budget}, analysis)
+        yield fa.load_results(path).sensitivities["loss"]["data"][0]
+
+
+def real_into_field():
+    mesh = fd.UnitIntervalMesh(8)
+    V, number = fd.FunctionSpace(mesh, "CG", 1), Function(fd.FunctionSpace(mesh, "R", 0), val=0.5)
+    data = Function(V).assign(1.0)
+    with annotating():
+        cost = assemble(((Function(V).assign(number) - data) ** 2 + number**2) * dx)
+        analysis = fa.analyse(ReducedFunctional(cost, Control(number)), number, progress=False)
+    yield (bias := analysis.budget(mean, inputs={"data": fa.Input(data, bias=1.0)}).bias)
+    assert abs(bias - 0.5) < 1e-12
+
+
+def uneven_collection():
+    """Only one rank frees what the solvers have dropped. All must still reach their end."""
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    u, v, rate = Function(V), fd.TestFunction(V), fd.Constant(1.0)
+    problem = fd.NonlinearVariationalProblem((rate * u - 1) * v * dx, u)
+    gc.disable()
+    for _ in range(2):
+        solver = fa.CachedSolver(problem)
+        for value in (1.0, 2.0):
+            rate.assign(value)
+            solver.solve()
+        if V.comm.rank == 0:
+            gc.collect()
+    yield mean(u)
 
 
 def lone_failure():

@@ -74,7 +74,9 @@ def test_sensors(demo):
 def test_pumping_test(demo, shared_data):
     summary = demo("pumping_test", *(shared_data / f"piezometer_h{r}.txt" for r in (30, 90)))
     assert summary["conductivity"] == pytest.approx(66.09, abs=0.1)
-    assert summary["conductivity_std"] == pytest.approx(1.66, abs=0.05)
+    # From Theis's solution: without the model's curvature, and with it. 1.66 is published.
+    assert summary["conductivity_std"] == pytest.approx(1.638, abs=0.01)
+    assert summary["readings_std"] == pytest.approx(1.563, abs=0.01)
     assert summary["specific_storage"] == pytest.approx(2.54e-5, rel=0.01)
     assert summary["rate_std"] == pytest.approx(0.02 * summary["conductivity"], rel=1e-5)
     assert summary["thickness_std"] == pytest.approx(summary["conductivity"] / 14, rel=1e-5)

@@ -7,7 +7,8 @@ from support import ROOT, run_python
 
 SCRIPT = ROOT / "tests" / "parallel_numbers.py"
 PARTS = ["heat", "own_script", "real_control", "refinement", "sphere", "ensemble"]
-PARTS += ["shared_factors", "assembled_steps", "resumed"]
+PARTS += ["shared_factors", "shared_lu", "assembled_steps", "resumed"]
+PARTS += ["unmarked", "real_into_field"]
 
 
 @cache
@@ -23,6 +24,11 @@ def test_every_operation_gives_the_same_numbers(ranks):
     for name, expected in serial.items():
         tolerance = 1e-7 * np.abs(expected).max()
         np.testing.assert_allclose(parallel[name], expected, rtol=0, atol=tolerance, err_msg=name)
+
+
+def test_ranks_end_whenever_each_collects_its_garbage():
+    printed = run_python(SCRIPT, "uneven_collection", ranks=2).stdout.splitlines()[-1]
+    assert json.loads(printed) == {"uneven_collection 0.0": [pytest.approx(0.5)]}
 
 
 def test_an_error_on_one_rank_ends_the_run_with_its_message():

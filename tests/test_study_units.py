@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from firedrake import (
     Constant,
-    ConvergenceError,
     Function,
     FunctionSpace,
     IntervalMesh,
@@ -61,10 +60,7 @@ def answers(length=1.0, field=1.0, size=1.0, cost=1.0):
 
 @pytest.mark.parametrize("scale", [1e-14, 1e14])
 @pytest.mark.parametrize("name", ["length", "field", "size", "cost"])
-def test_studies_scale_with_the_units(name, scale, request):
-    if (name, scale) == ("length", 1e-14):
-        reason = "PETSc's zero-pivot test is absolute, and refuses the mass matrix."
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=ConvergenceError, strict=True))
+def test_studies_scale_with_the_units(name, scale):
     for study, found in answers(**{name: scale}).items():
         np.testing.assert_allclose(found, answers()[study], rtol=1e-6, err_msg=study)
 

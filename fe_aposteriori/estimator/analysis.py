@@ -240,8 +240,7 @@ class Analysis(Generic[Problem]):
         self, qois: Mapping[str, QoI], terms: Terms, request: Request
     ) -> dict[str, Answer]:
         optimum, named = self._optimum, [(n, t.item) for n, own in terms.items() for t in own]
-        for qoi in qois.values():
-            optimum.include(qoi)
+        optimum.include(*qois.values())
         items = [item for _, item in named]
         if not terms and self._client.lists_inputs:
             items = list(everything_read(optimum.cost))

@@ -156,11 +156,12 @@ class Optimum:
     def solver(self) -> ConjugateGradients:
         return self._new_solver(self.preconditioner)
 
-    def include(self, qoi: QoI) -> None:
-        """Make sure that the cost computes a QoI that was recorded on its tape."""
-        numbers = self.cost.index.numbers
-        if isinstance(qoi, AdjFloat) and self.recompile and qoi.block_variable not in numbers:
-            self.cost = self.recompile([*numbers, qoi.block_variable])
+    def include(self, *qois: QoI) -> None:
+        """Make sure that the cost computes those QoIs that were recorded on its tape."""
+        known = self.cost.index.numbers
+        wanted = {**known, **{q.block_variable: None for q in qois if isinstance(q, AdjFloat)}}
+        if self.recompile and len(wanted) > len(known):
+            self.cost = self.recompile(list(wanted))
 
     def evaluate(self, qoi: QoI) -> float:
         self.include(qoi)
