@@ -12,7 +12,8 @@ from support import ROOT
 
 import fe_aposteriori as fa
 
-RELEASED = json.loads((ROOT / "tests" / "stored" / "interface.json").read_text())
+FILES = sorted((ROOT / "tests" / "stored").glob("interface*.json"), key=lambda path: path.stem)
+RELEASES = [json.loads(path.read_text()) for path in FILES]
 
 
 def accepts_every_call(now, released):
@@ -27,15 +28,16 @@ def accepts_every_call(now, released):
     )
 
 
-def test_every_released_name_takes_the_calls_that_it_took():
+@pytest.mark.parametrize("released", RELEASES, ids=[path.stem for path in FILES])
+def test_every_released_name_takes_the_calls_that_it_took(released):
     now = interface()
-    assert RELEASED.keys() - now.keys() == set()
-    called = {name: listed for name, listed in RELEASED.items() if listed is not None}
+    assert released.keys() - now.keys() == set()
+    called = {name: listed for name, listed in released.items() if listed is not None}
     assert [name for name in called if not accepts_every_call(now[name], called[name])] == []
 
 
 def test_nothing_becomes_public_by_accident():
-    assert interface() == RELEASED, "If it is meant, store the output of tests/interface.py."
+    assert interface() == RELEASES[-1], "If it is meant, store the output of tests/interface.py."
 
 
 @pytest.mark.parametrize(

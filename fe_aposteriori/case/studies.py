@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from ..assimilation.budgeting import assimilation_of
 from ..assimilation.fourdvar import parts_of_problem
 from ..estimator.analysis import Analysis
 from ..exceptions import TrustWarning
@@ -81,6 +82,7 @@ class Studies:
         return Finding(found.table.reset_index(), {"bias": found.total, "gap": found.error_bar})
 
     def refinement(self, name: str) -> Finding:
+        assimilation_of(self._analysis, "The refinement study")  # Its solves take no bounds.
         study = uniform_study(
             self._prepared.translation.problem,
             self._prepared.qois[name],
