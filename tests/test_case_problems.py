@@ -99,6 +99,20 @@ def test_every_study_runs(tmp_path):
     assert in_budget == pytest.approx(levels.estimate[0], rel=1e-2)
 
 
+def test_bounds(tmp_path):
+    changes = {"a = 0.005": "a = 0.0002", "background = -0.5": "background = -0.5\nupper = -0.3"}
+    path = rod(tmp_path, changes, "[studies]\nvalidation = true")
+    with pytest.warns(fa.TrustWarning, match="one-sided") as said:
+        solved = solve(prepared(path), attempt := Attempts())
+    assert "only on controls that are held" in str(said[0].message)
+    held, free = solved.budgets["diffusivity"], solved.budgets["last"]
+    assert held.value == pytest.approx(np.exp(-0.3)) and held.std == 0 and free.held == 1
+    figures = run_studies(solved, attempt)["validation"]["last"].figures
+    assert figures["effectivity"] == pytest.approx(1, abs=1e-3)
+    with pytest.raises(fa.InputError, match="upper must be above lower"):
+        prepared(rod(tmp_path, {"background = -0.5": "background = -0.5\nlower = 1\nupper = 0"}))
+
+
 def test_the_sides_of_a_shifted_box_have_their_names_also_when_refined():
     mesh = make_mesh(Mesh(kind="box", cells=[1, 1, 1], lower=[1, 2, 3], upper=[2, 3, 4]))
     fine = refined(mesh)

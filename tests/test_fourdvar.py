@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from firedrake import (
@@ -30,7 +32,8 @@ from problems import (
     nonlinear_heat,
     weighted_mean,
 )
-from support import flat, orders, random_like
+from scipy.optimize import lsq_linear
+from support import dense_hessian, flat, orders, random_like
 
 import fe_aposteriori as fa
 
@@ -241,3 +244,24 @@ def test_mistakes_are_named():
     }.items():
         with pytest.raises(fa.InputError, match=message):
             mistake()
+
+
+@pytest.mark.parametrize("method", ["l-bfgs", "newton-cg"])
+def test_bounds_against_bounded_least_squares(method):
+    free = linear_analysis()
+    problem, start = free.problem, flat(free.control)
+    lower, upper = np.quantile(start, [0.25, 0.75])
+    root = np.linalg.cholesky(dense_hessian(problem.functional, free.control)).T
+    expected = lsq_linear(root, root @ start, (lower, upper), method="bvls", tol=1e-14)
+    analysis = problem.solve(bounds=(lower, upper), method=method, rtol=1e-10)
+    assert flat(analysis.control) == pytest.approx(expected.x, abs=1e-6)
+    assert analysis.held == np.count_nonzero(expected.active_mask) > 0
+    with warnings.catch_warnings(action="ignore", category=fa.TrustWarning):
+        result = fa.validate(analysis, weighted_mean, fa.Errors(data=1e-4))
+    assert result.effectivity == pytest.approx(1, abs=1e-3)
+
+
+def test_data_that_fit_to_round_off_have_converged():
+    problem = linear_analysis().problem
+    exact = problem.with_values(problem.predict(problem.background) * (1 + 2e-16))
+    assert exact.solve().converged

@@ -74,7 +74,7 @@ def test_files_that_cannot_be_read(tmp_path):
         fa.load_results(path)
     shutil.copy(STORED / "rod-1.h5", path)
     with h5py.File(path, "r+") as file:
-        file["fe_aposteriori"].attrs["format_version"] = 2
+        file["fe_aposteriori"].attrs["format_version"] = 3
     with pytest.raises(fa.InputError, match="later release"):
         fa.load_results(path)
 
@@ -85,6 +85,17 @@ def test_format_1_of_a_rod_opens():
     found = saved.biases("diffusivity", fa.Errors(data={"a": 0.005}))
     assert found.total == pytest.approx(1.6459e-03, rel=1e-4)
     fa.Heat(saved.space, saved.times, dirichlet={"left": 0.0})
+
+
+def test_format_2_of_an_unmarked_tape_opens():
+    saved = fa.load_results(STORED / "unmarked-2.h5")
+    table, found = saved.budget_tables["loss"], saved.sensitivities["loss"]
+    assert saved.impacts["loss"].qoi_value == pytest.approx(0.3117951, rel=1e-6)
+    assert table.bias["wall"] == pytest.approx(0.05 * found["wall"])
+    assert table.bias["source"] == pytest.approx(0.1 * assemble(found["source"] * dx))
+    assert table["std"]["data"] == pytest.approx(0.01 * np.linalg.norm(found["data"]))
+    with pytest.raises(fa.InputError, match="Errors describe a FourDVar"):
+        saved.biases("loss", fa.Errors(data=1.0))
 
 
 def test_format_1_of_a_sphere_from_two_ranks_opens_on_one():

@@ -101,6 +101,11 @@ class Bounds:
         It follows ζ, the cheapest way for the control to do that. ``left_over`` is ∇E − ∇²j ζ.
         """
         dot, count = self.layout.dot, lambda where: round(self.layout.sum(where))
+        if not count(influence != 0) and count(qoi_gradient != 0):
+            return (
+                "The answer is one-sided: the QoI depends only on controls that are held at a "
+                "bound, so small errors do not move it. Larger ones can release them."
+            )
         if not error or not (variance := dot(influence, qoi_gradient)) > 0:
             return None
         sides = self.sides(point, gradient) * (self.lower < self.upper)

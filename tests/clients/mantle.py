@@ -46,8 +46,9 @@ def invert(bias):
         prior = 0.05 * change**2 + 1e-3 * dot(grad(change), grad(change))
         functional = ReducedFunctional(assemble(1e3 * ((T - observed) ** 2 + prior) * dx), control)
         pause_annotation()
-    minimisation_parameters["General"] |= {"Print Verbosity": 0, "Output Level": 0}
-    minimisation_parameters["Status Test"] = {"Gradient Tolerance": 1e-5, "Iteration Limit": 100}
+    # ROL's own secant approximation takes minutes of inner products.
+    minimisation_parameters["General"]["Secant"]["Use as Hessian"] = False
+    minimisation_parameters["Status Test"] = {"Gradient Tolerance": 1e-5, "Iteration Limit": 15}
     problem = MinimizationProblem(fa.accelerate(functional), bounds=bounds)
     optimiser = LinMoreOptimiser(problem, minimisation_parameters)
     optimiser.run()
