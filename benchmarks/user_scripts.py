@@ -15,6 +15,7 @@ from firedrake.adjoint import (
     pause_annotation,
     set_working_tape,
 )
+from ufl.classes import Expr
 
 Run = Callable[[Function], Iterator[Function]]
 
@@ -34,7 +35,7 @@ def twin_experiment(
     return functional
 
 
-def bump(mesh: fd.MeshGeometry, x: float, y: float, sharpness: float) -> fd.ufl.classes.Expr:
+def bump(mesh: fd.MeshGeometry, x: float, y: float, sharpness: float) -> Expr:
     offset = fd.SpatialCoordinate(mesh) - Constant((x, y))
     return exp(-sharpness * dot(offset, offset))
 

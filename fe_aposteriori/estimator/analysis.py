@@ -35,9 +35,9 @@ from .stated import Errors, Noise
 
 Problem = TypeVar("Problem")
 Terms = Mapping[str, list[Term]]
-# The share of the cost and of the control beyond which a point is no optimum, and within which
+# The share of the cost beyond which a point is no optimum, and within which
 # the optimiser's row says all that there is to say.
-FAR, NEAR = 1e-3, 1e-6
+FAR, NEAR = 0.02, 1e-6
 
 
 class Client(Protocol):

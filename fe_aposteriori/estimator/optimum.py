@@ -33,6 +33,8 @@ METHODS = ("cg", "quasi-newton")
 LOOSEST_ACCURACY = 1e-3
 # A re-solve that stalls in round-off has done its job once the gradient has fallen this far.
 ENOUGH = 1e-4
+# A control may have a large offset, so even this share of it can be a long way.
+LONG_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -229,7 +231,7 @@ class Optimum:
         return Answer(impact, left_over, gradients, effects, reading)
 
     def is_far(self, share: float) -> bool:
-        """Whether a step downhill changes the cost and the control by more than this share."""
+        """Whether a step downhill moves the control, and lowers the cost by this share."""
         layout, gradient = self.layout, self.cost.gradient(self.point)
         direction = self.solver.preconditioner(gradient)
         if not (slope := layout.dot(direction, gradient)):
@@ -243,7 +245,7 @@ class Optimum:
             return False
         sizes = self.layout.part_norms(self.point)
         steps = abs(slope / curvature) * self.layout.part_norms(direction)
-        is_long = np.any((steps > share * sizes) & ((sizes > 0) | ~sizes.any()))
+        is_long = np.any((steps > min(share, LONG_STEP) * sizes) & ((sizes > 0) | ~sizes.any()))
         return bool(is_long and slope**2 / curvature > share * abs(self.cost.value(self.point)))
 
     def shifted(self, shifts: Shifts) -> "Optimum":

@@ -9,7 +9,7 @@ from gadopt.inverse import *
 import fe_aposteriori as fa
 
 warnings.simplefilter("error", fa.TrustWarning)
-BIAS = 0.005
+BIAS = 0.001
 pause_annotation()
 mesh = ExtrudedMesh(IntervalMesh(4, 1.0), 4, layer_height=0.25)
 mesh.cartesian = True
@@ -46,13 +46,12 @@ def invert(bias):
         prior = 0.05 * change**2 + 1e-3 * dot(grad(change), grad(change))
         functional = ReducedFunctional(assemble(1e3 * ((T - observed) ** 2 + prior) * dx), control)
         pause_annotation()
-    # ROL's own secant approximation takes minutes of inner products.
+    # In the L² inner product ROL stalls short of the optimum, next to the unknowns that are held.
     minimisation_parameters["General"]["Secant"]["Use as Hessian"] = False
-    minimisation_parameters["Status Test"] = {"Gradient Tolerance": 1e-5, "Iteration Limit": 15}
+    minimisation_parameters["Status Test"] = {"Gradient Tolerance": 1e-5, "Iteration Limit": 8}
     problem = MinimizationProblem(fa.accelerate(functional), bounds=bounds)
-    optimiser = LinMoreOptimiser(problem, minimisation_parameters)
-    optimiser.run()
-    return functional, optimiser.rol_solver.rolvector.dat[0].copy(deepcopy=True), observed
+    optimum = ROLSolver(problem, minimisation_parameters, inner_product="l2").solve()
+    return functional, optimum.copy(deepcopy=True), observed
 
 
 def mean(initial):
