@@ -100,6 +100,8 @@ class History(Builder):
         for each in controls:
             if id(each.output) not in self._first:
                 self._introduce(each)
+        wholes = (self._whole_of(made[0].output) for made in self._made.values())
+        self._written = {*self._made, *(id(whole[0]) for whole in wholes if whole)}
 
     def _introduce(self, source: BlockVariable) -> None:
         self._first[id(item := source.output)] = source
@@ -140,7 +142,7 @@ class History(Builder):
             return versions.held[-1]  # A form has read it already.
         variable = self.leaf(item, checkpoint_of(source).copy(), source)
         can_change = isinstance(item, fd.Function | fd.Cofunction | fd.Constant | fd.MeshGeometry)
-        if can_change and id(item) not in self._made:
+        if can_change and id(item) not in self._written:
             kept, now = variable.value, present_values(item)
             if variable.holds(now):
                 return variable
@@ -168,6 +170,23 @@ class History(Builder):
                 self.variables[held] = merged
             self.hold(whole[0], merged, held)
             self.note_recovered(variable, "an assignment to a component of a vector")
+
+    def doubt_late_checkpoint(
+        self, item: object, before: Variable, where: slice, result: Variable
+    ) -> None:
+        """After ``+=`` or ``*=`` on a field that is new to the tape, it has kept the result."""
+        kept = before.value
+
+        def candidates() -> list[Array]:
+            was, now, again = kept[where], before.value[where], result.value
+            with np.errstate(all="ignore"):
+                undone = [0.0, was - (again - now), np.nan_to_num(was * now / again)]
+            found = [kept.copy() for _ in undone]
+            for values, part in zip(found, undone):
+                values[where] = part
+            return [*found, kept]
+
+        self.doubts[before] = Doubt(item, before, "likely", candidates)
 
     def note_recovered(self, variable: Variable, what: str) -> None:
         if variable.varies:

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +11,7 @@ from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 
+from ..exceptions import TapeError
 from ..fields.arrays import Array
 from ..operators.boundary import data_of
 from ..operators.library import Library
@@ -20,25 +20,22 @@ from . import stock
 from .array_steps import Arithmetic, Linear, Mark, Refused, merge, select
 from .blocks import OVERWRITTEN, ProgramBlock, Reading
 from .builder import Solve, Unsupported, prepare
-from .conversion import Kept, checkpoint_of, is_checkpointed, space_of
+from .conversion import Kept, checkpoint_of, space_of
 from .foreign import Foreign
 from .form_steps import FieldStep
 from .history import Doubt, History, Versions, name_of, part_slice, present_values
 from .program import MOVED_MESH, Copies
 from .step import Variable
+from .witnesses import Witness, Witnesses
+
+VARYING_MATRIX = (
+    "An assembled matrix holds {name}, which depends on a control, and the tape does not record "
+    "the assembly of matrices. Use the form in place of its matrix."
+)
 
 
 class Refusal(Exception):
     """Not even the block's own methods would give the right numbers."""
-
-
-@dataclass(frozen=True, eq=False)
-class Witness:
-    """What a variable held when the tape was recorded."""
-
-    variable: Variable
-    values: Array
-    place: str
 
 
 class Reader(History):
@@ -59,20 +56,33 @@ class Reader(History):
         self.kept_inputs: dict[BlockVariable, Kept] = {}
         self.read_by_own_blocks: dict[Variable, Array] = {}
         self.constants_in_stock_forms: dict[Variable, fd.Constant] = {}
-        self._witnesses: dict[BlockVariable, Witness] = {}
-        self._unread: set[BlockVariable] = set()
+        self._witnesses = Witnesses(self.variables, is_replayed)
         self._stock_solves, self._solves = stock.Solves(blocks), dict[int, Solve]()
         self._conditions: dict[BlockVariable, Block] = {}
         self.snapshots: dict[int, Versions] = {}
         self._moves = Counter(mesh for block in blocks if (mesh := _moved_by(block)))
+        self._first_parts: dict[Variable, tuple[Variable, slice]] = {}
         self._marks = 0
         for number, block in enumerate(blocks):
             if block.get_outputs():
                 self._read_block(number, block)
+        self._require_linked_solutions(blocks)
 
     @property
     def witnesses(self) -> list[Witness]:
-        return list(self._witnesses.values())
+        return list(self._witnesses)
+
+    def _require_linked_solutions(self, blocks: Sequence[Block]) -> None:
+        """``restrict=True`` solves for a hidden field, and copies it with annotation off."""
+        solves = list(filter(stock.is_restricted_solver, blocks))
+        others = (block for block in blocks if solves and block not in solves)
+        read = {id(each.output) for block in others for each in block.get_dependencies()}
+        for (solution,) in (block.get_outputs() for block in solves):
+            if id(solution.output) not in read and self.variables[solution].varies:
+                raise TapeError(
+                    f"The tape loses the solution of block {blocks.index(solves[0])}, as it does "
+                    "for any solver object whose problem has restrict=True. Leave that out."
+                )
 
     def _read_block(self, number: int, block: Block) -> None:
         outputs, kind = block.get_outputs(), stock.KINDS.get(type(block))
@@ -80,7 +90,7 @@ class Reader(History):
         title = str(block) if isinstance(block, ProgramBlock) else type(block).__name__
         self.place = f"block {number} ({title}{step}), which computes {name_of(outputs[0].output)}"
         self.in_block = {id(each.output): each for each in block.get_dependencies()}
-        self._distrust_late_checkpoints(block, kind)
+        self._witnesses.distrust_late_checkpoints(block, kind)
         if kind == "condition":
             self._conditions[outputs[0]] = block
             return
@@ -90,7 +100,8 @@ class Reader(History):
             results = self._results(block, kind)
         for source, variable in zip(outputs, results):
             self.bind(source, variable)
-            self._note_witness(block, source, variable)
+            if source not in self.controls:
+                self._witnesses.note(block, source, variable, self.place)
         if mesh := _moved_by(block):
             self._moves[mesh] -= 1
 
@@ -108,32 +119,6 @@ class Reader(History):
             inputs = [self.of(each) for each in self._sources(block)[1]]
             spaces = [space_of(each.output) for each in block.get_outputs()]
             return [self.add(Refused(str(reason), inputs, space)) for space in spaces]
-
-    def _is_as_recorded(self, source: BlockVariable) -> bool:
-        return is_checkpointed(source) and not self.is_replayed
-
-    def _note_witness(self, block: Block, source: BlockVariable, variable: Variable) -> None:
-        values = block.recorded if isinstance(block, ProgramBlock) else None
-        if isinstance(source.output, float):
-            values = np.array([float(source.output)])
-        elif values is None and variable.space is not None and self._is_as_recorded(source):
-            values = checkpoint_of(source)
-            if not isinstance(block, ProgramBlock) and source not in self.controls:
-                self._unread.add(source)
-        if values is not None and source not in self.controls:
-            self._witnesses[source] = Witness(variable, values, self.place)
-
-    def _distrust_late_checkpoints(self, block: Block, kind: str | None) -> None:
-        """``+=`` and ``interpolate`` take the checkpoint of their target after they have run."""
-        written = {id(each.output) for each in block.get_outputs()}
-        for source in block.get_dependencies():
-            is_late = kind in ("part", "merge") or id(source.output) in written and kind != "solve"
-            if source in self._unread and (is_late or self._is_changed_in_parts(source)):
-                del self._witnesses[source]
-            self._unread.discard(source)
-
-    def _is_changed_in_parts(self, source: BlockVariable) -> bool:
-        return self.variables[source] is not self._witnesses[source].variable
 
     def _has_moved(self, mesh: fd.MeshGeometry) -> bool:
         """Whether the mesh's shape here depends on a control, or is not its last."""
@@ -156,7 +141,13 @@ class Reader(History):
         sources = [*reads, *(each for b in conditions for each in b.get_dependencies())]
         return conditions, [each for each in dict.fromkeys(sources) if each not in self._conditions]
 
+    def _has_varied(self, terminal: fd.Function | fd.Constant) -> bool:
+        now, versions = self.guess(terminal), self.versions.get(id(terminal))
+        return any(each.varies for each in (versions.held if versions else [now]))
+
     def _foreign(self, block: Block, reason: str) -> list[Variable]:
+        for terminal in filter(self._has_varied, stock.inside_matrices(block)):
+            raise Refusal(VARYING_MATRIX.format(name=name_of(terminal)))
         for data in map(data_of, stock.conditions_of(block)):
             is_expression = not isinstance(data, fd.Function)
             if is_expression and any(self.guess(each).varies for each in terminals_of(data)):
@@ -230,16 +221,11 @@ class Reader(History):
         own = self.in_block.get(id(target))
         is_first_reading = own is not None and own not in self.variables
         result = self.assigned(expression, target.function_space())
-        if is_first_reading:
-            before = self.variables[own]
-
-            def undone() -> list[Array]:
-                """After ``+=`` or ``*=`` the checkpoint holds the result."""
-                kept, again = before.value, result.value
-                with np.errstate(all="ignore"):
-                    return [kept, 2 * kept - again, np.nan_to_num(kept**2 / again)]
-
-            self.doubts[before] = Doubt(target, before, "likely", undone)
+        before = self.variables.get(own) if own is not None else None
+        if before in self._first_parts:
+            self.doubt_late_checkpoint(target, *self._first_parts.pop(before), result)
+        elif is_first_reading and before is not None:
+            self.doubt_late_checkpoint(target, before, slice(None), result)
         return result
 
     def _constant_block(self, block: Block) -> Variable:
@@ -266,8 +252,14 @@ class Reader(History):
         return self.add(Linear("assign", None, (self.fixed(values), np.copy, np.copy), *terms))
 
     def _part_block(self, block: Block) -> Variable:
-        whole, space = self.of(block.get_dependencies()[0]), space_of(block.get_outputs()[0].output)
-        return self.add(select(whole, part_slice(whole.space, stock.part_index(block)), space))
+        source, space = block.get_dependencies()[0], space_of(block.get_outputs()[0].output)
+        is_first_reading, whole = source not in self.variables, self.of(source)
+        part = self.add(
+            select(whole, where := part_slice(whole.space, stock.part_index(block)), space)
+        )
+        if is_first_reading:
+            self._first_parts[part] = (whole, where)
+        return part
 
     def _merge_block(self, block: Block) -> Variable:
         part, whole = map(self.of, block.get_dependencies())
@@ -296,7 +288,7 @@ class Reader(History):
         """An interpolation on a subset leaves the other unknowns as they were."""
         if self.is_unknown(target := source.output):
             candidates = [present_values(target), 0.0 * present_values(target)]
-            if self._is_as_recorded(source):
+            if self._witnesses.is_as_recorded(source):
                 candidates.insert(0, checkpoint_of(source).copy())
             before = self.leaf(target, candidates[0])
             self.doubts[before] = Doubt(target, before, "likely", lambda: candidates)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -12,15 +13,17 @@ from ..fields.arrays import Array
 from .form_steps import FieldStep
 from .history import Doubt, name_of, present_values
 from .program import Copies, Sweeps, ancestors
-from .reader import Reader, Witness
+from .reader import Reader
 from .solve_step import SolveStep
 from .step import Step, Variable
+from .witnesses import Witness
 
 # Relative gaps that matter: in the cost, and in a field on which the cost happens not to show.
 TOLERANCE, OF_FIELDS = 1e-6, 1e-3
 # A gap is round-off if changing the inputs by this share makes one as large.
 JITTER = 1e-7
 MOST_SINGLE_DOUBTS = 6
+KINDS_OF_DOUBT = ("refilled", "likely", "lost")
 CAUSES = (
     "Something that the tape does not see changed while it was recorded, or since. The usual "
     "causes: a Constant that was assigned with annotation off, a write to .dat.data, a "
@@ -114,25 +117,29 @@ class Replay:
         return self.departure()
 
     def _groups(self, doubts: Sequence[Doubt]) -> list[list[Doubt]]:
-        refilled = [each for each in doubts if each.kind == "refilled"]
-        together = [refilled] if len(refilled) > 1 else []
-        alone = [each for each in doubts if each.kind != "refilled"] + refilled[:MOST_SINGLE_DOUBTS]
+        """Doubts of one kind mostly have one answer, and a loop makes one in every step."""
+        kinds = {kind: [each for each in doubts if each.kind == kind] for kind in KINDS_OF_DOUBT}
+        together = [group for group in kinds.values() if len(group) > 1]
+        alone = kinds["lost"] + kinds["likely"] + kinds["refilled"][:MOST_SINGLE_DOUBTS]
         return together + [[each] for each in alone]
+
+    def _candidates(self, group: Sequence[Doubt]) -> list[list[Array]]:
+        """They are made from the replay's values, and so change with each earlier choice."""
+        with suppress(fd.ConvergenceError, ModelFailure):
+            self._sweeps.forward()
+        try:
+            return [each.candidates() for each in group]
+        except TypeError:  # The replay failed before it came to what they are made from.
+            return []
 
     def _choose(self, doubts: Sequence[Doubt]) -> Departure:
         """Try the candidates, and keep each that lets the replay agree for longer."""
-        best, options = self.departure(), {}
-        for doubt in doubts if best.message else ():
-            try:
-                options[doubt] = doubt.candidates()
-            except TypeError:  # The replay failed before it came to what they are made from.
-                options[doubt] = [doubt.variable.value]
-        improved = bool(options)
+        best, improved = self.departure(), True
         while improved and best.message:
             improved = False
             for group in self._groups(doubts):
                 chosen = [each.variable.value for each in group]
-                for values in zip(*(options[each] for each in group)):
+                for values in zip(*self._candidates(group)) if best.message else ():
                     if not best.message or all(a is b for a, b in zip(values, chosen)):
                         continue
                     if (found := self._try(group, values)).position > best.position:

@@ -2,7 +2,7 @@
 
 import copy
 import gc
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,6 +22,7 @@ from ..fields.arrays import Array, to_array
 from ..operators import settings
 from ..operators.equation import Problem
 from ..operators.matrices import Parameters
+from ..operators.slots import Terminal, terminals_of
 from .builder import Loads, Unsupported, split_residual
 from .step import Step
 
@@ -99,6 +100,26 @@ def is_solve(block: Block) -> bool:
 
 def conditions_of(block: Block) -> list[fd.DirichletBC]:
     return [bc for bc in block.bcs if isinstance(bc, fd.DirichletBC)] if is_solve(block) else []
+
+
+def _matrices_in(form: object) -> Iterator[MatrixBase]:
+    if isinstance(form, MatrixBase):
+        yield form
+    elif isinstance(form, ufl.FormSum | ufl.Action | ufl.Adjoint):
+        for operand in form.ufl_operands:
+            yield from _matrices_in(operand)
+
+
+def inside_matrices(block: Block) -> list[Terminal]:
+    """What the block's assembled matrices were made from. The tape has no record of that."""
+    forms = [getattr(block, name, None) for name in ("form", "lhs", "rhs", "problem_J")]
+    sources = [matrix.a for form in forms for matrix in _matrices_in(form) if matrix.a is not None]
+    read = lambda form: terminals_of(form) if isinstance(form, ufl.Form) else form.coefficients()
+    return [each for source in sources for each in read(source)]
+
+
+def is_restricted_solver(block: Block) -> bool:
+    return bool(solver_identity(block) and any(V.boundary_set for V in block.function_space))
 
 
 def solver_identity(block: Block) -> int | None:
