@@ -1,0 +1,436 @@
+"""Small random inversions in plain Firedrake, checked against differences of untaped runs.
+
+python tests/random_inversions.py 500        seeds 0 to 499
+python tests/random_inversions.py 17 18      seed 17 alone
+"""
+
+import gc
+import sys
+import time
+import traceback
+import warnings
+from dataclasses import dataclass
+from functools import cache, cached_property
+from random import Random
+
+import firedrake as fd
+import numpy as np
+from catalogue import (
+    DIRECT,
+    KRYLOV,
+    Rod,
+    differences,
+    like,
+    solver_of,
+    square,
+    state_of,
+    total,
+    values_of,
+    write,
+)
+from firedrake import assemble, dx
+from firedrake.adjoint import Control, ReducedFunctional
+from pyop2 import op2
+from scipy.linalg import block_diag
+from support import annotating
+
+import fe_aposteriori as fa
+
+STEP, ERROR_SIZE = 1e-3, 1e-5
+
+
+def weighted_sum(r):
+    r.u.assign(0.5 * r.u + 0.3 * r.rate * r.source - 0.1)
+
+
+def in_place(r):
+    r.u += 0.3 * r.source
+    r.u *= 0.8
+
+
+def in_place_by_real(r):
+    r.u /= r.rate
+    r.u -= 0.2 * r.source
+
+
+def fresh_sum(r):
+    gathered = fd.Function(r.V)
+    gathered += r.u
+    gathered += r.source
+    r.u.assign(gathered / 2)
+
+
+def running_sum(r):
+    r.spare += r.u
+    r.u.assign(0.6 * r.u + 0.2 * r.spare)
+
+
+def deep_copy(r):
+    r.u.assign(r.u.copy(deepcopy=True) * 0.7 + 0.2 * r.old)
+
+
+def sub_functions(r):
+    r.mixed.sub(0).assign(r.u)
+    part = r.mixed.subfunctions[0]
+    part += 0.5 * r.source
+    r.mixed.assign(0.7 * r.mixed)
+    r.u.assign(r.mixed.sub(0))
+
+
+def components(r):
+    r.pair.sub(0).assign(r.u)
+    r.pair.sub(1).assign(0.5 * r.source)
+    r.u.interpolate(r.pair[0] * r.pair[1])
+
+
+def interpolation(r):
+    r.u.interpolate(r.u * r.source)
+
+
+def on_subset(r):
+    r.u.interpolate(r.old * r.source, subset=op2.Subset(r.mesh.cell_set, [0]))
+
+
+def through_cells(r):
+    r.cells.interpolate(r.u)
+    r.u.interpolate(r.cells)
+
+
+def projection(r):
+    r.u.project(r.old * r.source)
+
+
+def arithmetic(r):
+    mean = total(r.u) / r.length
+    r.rate.assign(0.5 + np.exp(-(mean**2)) / (2 + mean * mean))
+
+
+def number_into_field(r):
+    r.u.assign(r.u + fd.Function(r.V).assign(0.2 * total(r.source) / r.length))
+
+
+def number_into_constant(r):
+    weight = fd.Constant(0.0)
+    weight.assign(0.5 + 0.1 * square(r.u) / r.length)
+    r.u.assign(weight * r.u)
+
+
+def feedback(r):
+    r.source.assign(0.8 * r.source + 0.1 * r.u)
+
+
+OPERATIONS = [
+    *(weighted_sum, in_place, in_place_by_real, fresh_sum, running_sum, deep_copy, sub_functions),
+    *(components, interpolation, on_subset, through_cells, projection, arithmetic),
+    *(number_into_field, number_into_constant, feedback),
+]
+READERS = (arithmetic, feedback)
+BOUNDARY_DATA = {
+    "none": None,
+    "number": lambda r: 0.5,
+    "constant": lambda r: r.pulse,
+    "real": lambda r: r.rate,
+    "field": lambda r: r.source,
+    "state": lambda r: r.old,
+    "expression": lambda r: r.old * r.source,
+}
+CONTROLS = ["V", "Q", "P", "RR", "QR", "R"]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """``controls`` has the letter of each control's space, and ``units`` its size."""
+
+    seed: int = 0
+    controls: str = "Q"
+    units: tuple = (1.0,)
+    equation: str = "nonlinear"
+    solver: str = "reused"
+    is_krylov: bool = False
+    boundary: str = "none"
+    before: tuple = ()
+    after: tuple = ()
+    pulses: tuple = (0.9, 0.4)
+    misfit: str = "field"
+    error: str = "cost"
+    is_forecast: bool = False
+    length: float = 1.0
+    cost_unit: float = 1.0
+    qoi_unit: float = 1.0
+    scale: float = 1.0
+
+    @classmethod
+    def draw(cls, seed):
+        pick = (random := Random(seed)).choice
+        unit = lambda: pick([1.0, 1.0, 1e-14, 1e14, 10.0 ** random.randint(-13, 13)])
+        some = lambda: tuple(pick(OPERATIONS) for _ in range(random.randint(0, 2)))
+        return cls(
+            seed=seed,
+            controls=(controls := pick(CONTROLS)),
+            units=tuple(unit() for _ in controls),
+            equation=(equation := pick(["nonlinear", "linear", "load", "point load", "coupled"])),
+            solver=pick(["fresh", "reused", "cached"]),
+            is_krylov=equation == "linear" and pick([True, False]),
+            boundary=pick(list(BOUNDARY_DATA)),
+            before=some(),
+            after=some(),
+            pulses=tuple(random.uniform(0.3, 1.0) for _ in range(pick([1, 2, 2]))),
+            misfit=pick(["field", "points", "power"]),
+            error=pick(["cost", "model", "initial"]),
+            is_forecast=pick([True, False]),
+            length=pick([1.0, 1.0, 1e-14, 1e14]),
+            cost_unit=unit(),
+            qoi_unit=unit(),
+            scale=pick([1.0, 1.0, 30.0]),
+        )
+
+
+@cache
+def mass_matrix(space):
+    """Of the prior, from squares alone."""
+    norm = lambda values: square(*like([fd.Function(space)], values))
+    return differences(norm, np.zeros(space.dim()), step=1.0)[1] / 2
+
+
+class Inversion:
+    """The script of a recipe. Points are arrays of all the controls, each in its own unit."""
+
+    PRIOR_WEIGHT = 20.0
+
+    def __init__(self, recipe, solver):
+        self.recipe, self.kind, self.solver = recipe, solver, None
+        self.rod = r = Rod(recipe.length)
+        self.controls = [fd.Function(getattr(r, letter)) for letter in recipe.controls]
+        if recipe.controls == "V" and recipe.units == (1.0,):
+            self.controls = [r.source]  # Forms read it directly, and the script may overwrite it.
+        sizes = [each.function_space().dim() for each in self.controls]
+        self.units = np.repeat(recipe.units, sizes)
+        self.backgrounds = like(self.controls, 0.0 * self.units)
+        self.data = write([fd.Function(r.V)], [0.2, 0.9, 0.4])[0]
+        self._run = cache(self._run)
+        self.fields = [*r.fields, r.load, *self.controls, *self.backgrounds, self.data]
+
+    def start_at(self, point):
+        for dat in (dat for field in (*self.rod.fields, self.rod.load) for dat in field.dat):
+            dat.data[...] = 0.0
+        write(self.controls, point * self.units)
+
+    def weight_of(self, field):
+        is_on_points = field.function_space() == self.rod.P
+        return self.PRIOR_WEIGHT / (1.0 if is_on_points else self.recipe.length)
+
+    def prior(self):
+        cost = 0.0
+        for m, background, unit in zip(self.controls, self.backgrounds, self.recipe.units):
+            gap = fd.Function(m.function_space()).assign(m / unit - background)
+            cost += self.weight_of(m) * square(gap)
+        return cost
+
+    def _read_controls(self):
+        r, m, unit = self.rod, self.controls[0], self.recipe.units[0]
+        if self.recipe.controls[0] == "Q":
+            r.source.interpolate(r.cells.assign(m / unit))
+        elif self.recipe.controls[0] == "P":
+            loads = r.point_loads(r.points.assign(m / unit))
+            r.load.assign(0.3 * r.length * loads)
+            fd.solve(fd.TrialFunction(r.V) * r.v * dx == r.load, r.source)
+        elif m is not r.source:
+            r.source.assign(m / unit)
+        if len(self.controls) > 1:
+            r.rate.assign(self.controls[1] / self.recipe.units[1])
+        else:
+            r.rate.assign(0.5 + 0.3 * total(r.source) / r.length)
+
+    def _problem(self):
+        r, kind = self.rod, self.recipe.equation
+        u, space = (r.mixed, r.W.sub(0)) if kind == "coupled" else (r.u, r.V)
+        equation = {
+            "nonlinear": lambda: r.nonlinear() == 0,
+            "coupled": lambda: r.coupled() == 0,
+            "linear": lambda: r.matrix() == r.forcing(),
+            "load": lambda: r.matrix() == r.load,
+            "point load": lambda: r.matrix() == r.forcing() + r.load,
+        }[kind]()
+        data = BOUNDARY_DATA[self.recipe.boundary]
+        return equation, u, data and fd.DirichletBC(space, data(r), 1)
+
+    def _solve(self):
+        r, kind = self.rod, self.recipe.equation
+        if kind == "load":
+            assemble(r.forcing(), tensor=r.load)
+        elif kind == "point load":
+            r.load.assign(0.1 * r.length * r.point_loads(r.points.interpolate(r.source)))
+        keywords = {"solver_parameters": KRYLOV if self.recipe.is_krylov else DIRECT}
+        if self.kind == "fresh":
+            equation, u, bcs = self._problem()
+            fd.solve(equation, u, bcs=bcs, **keywords)
+        else:
+            if self.solver is None:
+                self.solver = solver_of(*self._problem(), self.kind == "cached", **keywords)
+            self.solver.solve()
+        if kind == "coupled":
+            r.u.assign(r.mixed.sub(0))
+
+    def _misfit(self):
+        r, gap = self.rod, fd.Function(self.rod.V).assign(self.rod.u - self.data)
+        if self.recipe.misfit == "points":
+            return square(assemble(fd.interpolate(gap, r.P)))
+        mean = square(gap) / r.length
+        return mean if self.recipe.misfit == "field" else (1 + mean) ** 0.5
+
+    def misfits(self, mark):
+        r, recipe = self.rod, self.recipe
+        cost = 0.0
+        self._read_controls()
+        r.u.assign(0.5 * r.source + 0.2)
+        mark(r.u)
+        for pulse in recipe.pulses:
+            r.pulse.assign(pulse)
+            r.old.assign(r.u)
+            for operation in recipe.before:
+                operation(r)
+            if recipe.before:
+                r.old.assign(0.5 * (r.old + r.u))
+            self._solve()
+            # The guide asks for the mark as soon as the state is made, before anything reads it.
+            writers = [k + 1 for k, each in enumerate(recipe.after) if each not in READERS]
+            for operation in recipe.after[: (end := max(writers, default=0))]:
+                operation(r)
+            mark(r.u)
+            for operation in recipe.after[end:]:
+                operation(r)
+            cost += self._misfit()
+        return cost
+
+    def of_state(self, x, m=None):
+        return self.recipe.qoi_unit * square(x) / self.recipe.length
+
+    def of_controls(self, m):
+        return self.recipe.qoi_unit * total(m[-1]) / self.recipe.units[-1]
+
+    def cost_error(self, k, x, m=None):
+        return self.recipe.cost_unit * (k + 1) * total(x) / self.recipe.length
+
+    def errors(self):
+        """As ``estimate`` takes them, and as ``untaped`` commits them."""
+        return {
+            "cost": {"cost_error": self.cost_error},
+            "model": {"model_error": lambda k, x, m: fd.Function(self.rod.V).assign(0.5 * x + 1)},
+            "initial": {"initial_error": 1.0},
+        }[self.recipe.error]
+
+    def _run(self, point, size):
+        """The misfits, the cost's error and the forecast, with that much error in the model."""
+        states, terms, error = [], [], self.recipe.error
+
+        def mark(u):
+            if error == "cost":
+                terms.append(self.cost_error(len(states), u))
+            elif error == "model" and states:
+                u.dat.data[:] += size * (0.5 * states[-1] + 1)
+            elif error == "initial" and not states:
+                u.dat.data[:] += size
+            states.append(values_of(u))
+
+        self.start_at(np.array(point))
+        return self.misfits(mark), sum(terms), self.of_state(self.rod.u)
+
+    def _outcome(self, point, size):
+        return self._run(tuple(point), 0.0 if self.recipe.error == "cost" else size)
+
+    @cached_property
+    def precision(self):
+        """The prior is gap · precision gap."""
+        blocks = (self.weight_of(m) * mass_matrix(m.function_space()) for m in self.controls)
+        return block_diag(*blocks)
+
+    def untaped(self, point, background, size=0.0):
+        """The scaled cost, with that much of the error."""
+        (misfits, error, _), gap = self._outcome(point, size), point - background
+        cost = self.recipe.cost_unit * (misfits + gap @ self.precision @ gap)
+        return self.recipe.scale * (cost + size * error)
+
+    def qoi_at(self, point, size=0.0):
+        if self.recipe.is_forecast:
+            return self._outcome(point, size)[2]
+        return self.of_controls(like(self.controls, point * self.units))
+
+
+@dataclass(frozen=True)
+class Reference:
+    """At the optimum. ``pull`` is the part of the gradient that the prior balances."""
+
+    background: np.ndarray
+    value: float
+    pull: np.ndarray
+    hessian: np.ndarray
+    qoi_error: float
+    qoi_size: float
+
+
+def reference(recipe, script, optimum):
+    """Moves the background so that the point is the optimum, and solves again with the error."""
+    model = script(recipe, "reused")
+    pull, hessian = differences(lambda point: model.untaped(point, optimum), optimum, STEP)
+    precision = 2 * recipe.scale * recipe.cost_unit * model.precision
+    background = optimum + np.linalg.solve(precision, pull)
+    value, ideal = model.untaped(optimum, background), model.qoi_at(optimum)
+    # So small an error moves the optimum so little that one Newton step finds it.
+    wrong = lambda point: model.untaped(point, background, ERROR_SIZE)
+    slopes = [wrong(optimum + h) - wrong(optimum - h) for h in STEP * np.eye(len(optimum))]
+    moved = optimum - np.linalg.solve(hessian, slopes) / (2 * STEP)
+    change = (model.qoi_at(moved, ERROR_SIZE) - ideal) / ERROR_SIZE
+    return Reference(background, value, pull, hessian, change, abs(ideal))
+
+
+def require_close(what, got, right, tolerance, size=0.0):
+    gap = np.max(np.abs(got - right))
+    assert gap <= tolerance * max(np.max(np.abs(right)), size), f"{what}: got {got}, right {right}"
+
+
+def check(recipe, script=Inversion):
+    random, model = np.random.default_rng(recipe.seed), script(recipe, recipe.solver)
+    units = model.units
+    guess, optimum, direction = random.uniform(0.5, 1.0, (3, len(units)))
+    right = reference(recipe, script, optimum)
+    write(model.backgrounds, right.background)
+    model.start_at(guess)
+    trajectory = fa.Trajectory()
+    with annotating() as tape:
+        controls = [Control(each) for each in model.controls]
+        cost = recipe.cost_unit * (model.prior() + model.misfits(trajectory.mark))
+        functional = ReducedFunctional(cost, controls, scale=recipe.scale)
+    before, at = state_of(tape, model.fields), like(model.controls, optimum * units)
+
+    fast = fa.accelerate(functional)
+    require_close("value", float(fast(at)), float(right.value), 1e-9)
+    gradient = values_of(fast.derivative()) * units
+    require_close("gradient", gradient, 0.0, 1e-4, size=np.abs(right.pull).max())
+    action = values_of(fast.hessian(like(at, direction * units))) * units
+    require_close("Hessian action", action, right.hessian @ direction, 2e-6)
+
+    qoi = fa.Forecast(-1, model.of_state) if recipe.is_forecast else model.of_controls
+    impact = fa.impact_factors(functional, trajectory, qoi, at, progress=False)
+    estimate = impact.estimate(**model.errors()).total
+    require_close("estimate", estimate, right.qoi_error, 2e-4, size=1e-2 * right.qoi_size)
+    assert state_of(tape, model.fields) == before, "The user's tape or fields have changed."
+
+
+def main(seeds):
+    warnings.simplefilter("error", fa.TrustWarning)
+    gc.freeze()
+    gc.set_threshold(50_000)  # UFL makes so many objects that collections take a while.
+    start, failed = time.perf_counter(), []
+    for seed in seeds:
+        try:
+            check(Recipe.draw(seed))
+        except Exception:
+            failed.append(seed)
+            print(Recipe.draw(seed), traceback.format_exc(limit=-2), sep="\n")
+        print(f"seed {seed}: {len(failed)} failed, {time.perf_counter() - start:.0f} s", flush=True)
+    print(f"{len(seeds) - len(failed)} of {len(seeds)} passed. Failed: {failed}")
+    return bool(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main(range(*map(int, sys.argv[1:] or ["36"]))))
