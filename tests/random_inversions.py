@@ -368,31 +368,44 @@ class Reference:
     qoi_size: float
 
 
-def reference(recipe, script, optimum):
+def reference(model, optimum, step=STEP, size=ERROR_SIZE):
     """Moves the background so that the point is the optimum, and solves again with the error."""
-    model = script(recipe, "reused")
-    pull, hessian = differences(lambda point: model.untaped(point, optimum), optimum, STEP)
+    recipe = model.recipe
+    pull, hessian = differences(lambda point: model.untaped(point, optimum), optimum, step)
     precision = 2 * recipe.scale * recipe.cost_unit * model.precision
     background = optimum + np.linalg.solve(precision, pull)
     value, ideal = model.untaped(optimum, background), model.qoi_at(optimum)
     # So small an error moves the optimum so little that one Newton step finds it.
-    wrong = lambda point: model.untaped(point, background, ERROR_SIZE)
-    slopes = [wrong(optimum + h) - wrong(optimum - h) for h in STEP * np.eye(len(optimum))]
-    moved = optimum - np.linalg.solve(hessian, slopes) / (2 * STEP)
-    change = (model.qoi_at(moved, ERROR_SIZE) - ideal) / ERROR_SIZE
+    wrong = lambda point: model.untaped(point, background, size)
+    slopes = [wrong(optimum + h) - wrong(optimum - h) for h in step * np.eye(len(optimum))]
+    moved = optimum - np.linalg.solve(hessian, slopes) / (2 * step)
+    change = (model.qoi_at(moved, size) - ideal) / size
     return Reference(background, value, pull, hessian, change, abs(ideal))
 
 
-def require_close(what, got, right, tolerance, size=0.0):
-    gap = np.max(np.abs(got - right))
-    assert gap <= tolerance * max(np.max(np.abs(right)), size), f"{what}: got {got}, right {right}"
+def extrapolated(model, optimum, name):
+    """Without the leading errors in the step and in the error's size. It takes more runs."""
+    sizes = (10 * ERROR_SIZE, -10 * ERROR_SIZE)
+    fine, coarse = (
+        sum(getattr(reference(model, optimum, step, size), name) for size in sizes) / 2
+        for step in (STEP, 2 * STEP)
+    )
+    return (4 * fine - coarse) / 3
+
+
+def require_close(what, got, right, tolerance, size=0.0, sharper=None):
+    """Where the differences themselves may be too rough, ``sharper`` gives better ones."""
+    is_close = lambda: np.max(np.abs(got - right)) <= tolerance * max(np.max(np.abs(right)), size)
+    if sharper and not is_close():
+        right = sharper()
+    assert is_close(), f"{what}: got {got}, right {right}"
 
 
 def check(recipe, script=Inversion):
     random, model = np.random.default_rng(recipe.seed), script(recipe, recipe.solver)
     units = model.units
     guess, optimum, direction = random.uniform(0.5, 1.0, (3, len(units)))
-    right = reference(recipe, script, optimum)
+    right = reference(untaped := script(recipe, "reused"), optimum)
     write(model.backgrounds, right.background)
     model.start_at(guess)
     trajectory = fa.Trajectory()
@@ -405,14 +418,17 @@ def check(recipe, script=Inversion):
     fast = fa.accelerate(functional)
     require_close("value", float(fast(at)), float(right.value), 1e-9)
     gradient = values_of(fast.derivative()) * units
-    require_close("gradient", gradient, 0.0, 1e-4, size=np.abs(right.pull).max())
+    sharper = lambda: extrapolated(untaped, optimum, "pull") - right.pull
+    require_close("gradient", gradient, 0.0, 1e-4, np.abs(right.pull).max(), sharper)
     action = values_of(fast.hessian(like(at, direction * units))) * units
-    require_close("Hessian action", action, right.hessian @ direction, 2e-6)
+    sharper = lambda: extrapolated(untaped, optimum, "hessian") @ direction
+    require_close("Hessian action", action, right.hessian @ direction, 2e-6, sharper=sharper)
 
     qoi = fa.Forecast(-1, model.of_state) if recipe.is_forecast else model.of_controls
     impact = fa.impact_factors(functional, trajectory, qoi, at, progress=False)
     estimate = impact.estimate(**model.errors()).total
-    require_close("estimate", estimate, right.qoi_error, 2e-4, size=1e-2 * right.qoi_size)
+    sharper = lambda: extrapolated(untaped, optimum, "qoi_error")
+    require_close("estimate", estimate, right.qoi_error, 2e-4, 1e-2 * right.qoi_size, sharper)
     assert state_of(tape, model.fields) == before, "The user's tape or fields have changed."
 
 
