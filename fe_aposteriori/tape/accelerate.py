@@ -1,7 +1,14 @@
 """A ``ReducedFunctional`` that runs on a compiled copy of another's tape."""
 
 from firedrake.petsc import PETSc
-from pyadjoint import Control, ReducedFunctional, Tape, no_annotations, set_working_tape
+from pyadjoint import (
+    Control,
+    OverloadedType,
+    ReducedFunctional,
+    Tape,
+    no_annotations,
+    set_working_tape,
+)
 from pyadjoint.block_variable import BlockVariable
 
 from ..exceptions import TapeError
@@ -55,6 +62,7 @@ class Accelerated(ReducedFunctional):
         with set_working_tape(tape := Tape()):
             recorded = as_array(original.functional, copy.result.space)
             result = as_object(recorded, original.functional)
+            assert isinstance(result, OverloadedType)
             tape.add_block(block)
             block.add_output(result.block_variable)
         block.recompute()
