@@ -3,7 +3,7 @@ ARG BASE=debian:bookworm-slim
 
 FROM ${BASE} AS environment
 ENV FE_APOSTERIORI_CACHE=/opt/fe_aposteriori
-COPY docker/build-environment docker/toolchain.txt docker/libraries.txt /setup/
+COPY docker/build-environment docker/toolchain.txt docker/libraries.txt docker/clients.txt /setup/
 RUN prefix=$(PIP_NO_CACHE_DIR=1 /setup/build-environment) \
     && ln -s "$prefix" /opt/fe_aposteriori/current && rm -rf "$prefix/logs"
 
@@ -14,7 +14,7 @@ RUN /opt/fe_aposteriori/current/bin/pip install --no-deps --no-build-isolation /
 
 FROM ${BASE}
 # Firedrake compiles its kernels as it runs, so the compilers and headers stay.
-COPY docker/build-environment docker/toolchain.txt docker/libraries.txt /setup/
+COPY docker/build-environment docker/toolchain.txt docker/libraries.txt docker/clients.txt /setup/
 RUN /setup/build-environment --system-packages && rm -rf /var/lib/apt/lists/* \
     && useradd --create-home --uid 1000 researcher && install -d -o researcher /data
 COPY --from=package /opt/fe_aposteriori /opt/fe_aposteriori
