@@ -239,3 +239,16 @@ def test_equal_forms_that_are_made_anew_share_one_compilation():
     engines = lambda kind: [each.engine for each in steps if each.kind == kind]
     assert (len(engines("solve")), len(set(engines("solve")))) == (3, 1)
     assert (len(engines("assemble")), len(set(engines("assemble")))) == (6, 2)
+
+
+def test_round_off_where_a_wave_has_not_arrived_is_no_departure():
+    mesh = fd.UnitIntervalMesh(60)
+    V, (x,) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    far = fd.FunctionSpace(fd.VertexOnlyMesh(mesh, [[0.9]]), "DG", 0)
+    m, v = fd.Function(V).interpolate(fd.exp(-400 * x**2)), fd.TestFunction(V)
+    u = fd.Function(V).interpolate(fd.sin(9 * x))  # Left by an earlier run.
+    with annotating():
+        fd.solve((u - m) * v * fd.dx == 0, u)
+        cost = fd.assemble((fd.Function(far).interpolate(u) - 1) ** 2 * fd.dx)
+        functional = ReducedFunctional(cost, Control(m))
+    assert fa.accelerate(functional)(fd.Function(V).assign(3.0)) == pytest.approx(4)

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import no_annotations
 
 from ..exceptions import ModelFailure, TapeError, TrustWarning
-from ..fields.arrays import Array
+from ..fields.arrays import Array, Layout, Space
 from .form_steps import FieldStep
 from .history import Doubt, name_of, present_values
 from .program import Copies, Sweeps, ancestors
@@ -22,6 +23,9 @@ from .witnesses import Witness
 TOLERANCE, OF_FIELDS = 1e-6, 1e-3
 # A gap is round-off if changing the inputs by this share makes one as large.
 JITTER = 1e-7
+# A solve leaves this share of its field's size everywhere, also where a wave has not arrived. Its
+# first guess may have been as large as any of the solutions.
+SPREAD = 1e-13
 MOST_SINGLE_DOUBTS = 6
 KINDS_OF_DOUBT = ("refilled", "likely", "lost")
 CAUSES = (
@@ -58,8 +62,9 @@ class Replay:
         self._tolerance = max([tolerance, *(10 * step.accuracy for step in self._steps)])
         self._used = {each for step in self._steps for each in step.causes}
 
+    @no_annotations
     def _round_off(self) -> dict[Variable, float]:
-        copies = Copies()
+        copies, spread = Copies(), _spread(self._sweeps.needed)
         program = self._reader.program.copy(copies)
         for leaf in (*self._reader.leaves, *self._reader.controls.values()):
             if leaf.space is not None:
@@ -67,7 +72,11 @@ class Replay:
                 copies[leaf].value = leaf.value * (1 + JITTER * pattern)
         try:
             with program.probing():
-                Sweeps(program, [], [copies[each] for each in self._results]).forward()
+                for step in Sweeps(program, [], [copies[each] for each in self._results]).needed:
+                    if step.is_outdated():
+                        step.run()
+                    if step.is_solve:
+                        step.output.value = step.output.value + spread[step.output.space]
         except (fd.ConvergenceError, ModelFailure):
             return {}
         moved = (each.variable for each in self._witnesses)
@@ -86,7 +95,10 @@ class Replay:
                 gaps[each] = each.variable.norm(each.variable.value - each.values)
         size = lambda witness: witness.variable.norm(witness.values)
         wrong = [each for each, gap in gaps.items() if not gap <= self._tolerance * size(each)]
-        noise = self._round_off() if wrong else {}
+        matters = (
+            w.variable is self._results[0] or not gaps[w] <= OF_FIELDS * size(w) for w in wrong
+        )
+        noise = self._round_off() if any(matters) else {}
         wrong = [each for each in wrong if not gaps[each] <= noise.get(each.variable, 0.0)]
         costs = [each for each in wrong if each.variable is self._results[0]]
         # Where a matrix is singular, round-off chooses among the solutions.
@@ -230,6 +242,20 @@ class Replay:
         step: Step = self._steps[int(departure.position)]
         has_form = isinstance(step, FieldStep | SolveStep) and step.kind != "interpolate"
         return DROPPED_PARAMETERS if has_form else ""
+
+
+def _spread(steps: Sequence[Step]) -> dict[Space | None, Array]:
+    solutions: dict[Space | None, list[Array]] = {}
+    for step in (each for each in steps if each.is_solve):
+        solutions.setdefault(step.output.space, []).append(step.output.value)
+
+    def of_space(space: Space, values: list[Array]) -> Array:
+        layout = Layout([space])
+        largest = np.max([layout.part_norms(each) for each in values], axis=0)
+        typical = largest / np.sqrt([part.dim() for part in layout.parts])
+        return SPREAD * np.repeat(typical, [len(each) for each in layout.split_parts(values[0])])
+
+    return {space: of_space(space, values) for space, values in solutions.items()}
 
 
 def _lost(doubt: Doubt) -> str:

@@ -40,7 +40,7 @@ def invert(bias):
     initial, observed = background.copy(deepcopy=True), Function(Q).assign(exact + bias)
     with set_working_tape():
         continue_annotation()
-        control = Control(initial)
+        control = Control(initial, riesz_map="l2")
         run(initial)
         change = initial - background
         prior = 0.05 * change**2 + 1e-3 * dot(grad(change), grad(change))
@@ -50,8 +50,10 @@ def invert(bias):
     minimisation_parameters["General"]["Secant"]["Use as Hessian"] = False
     minimisation_parameters["Status Test"] = {"Gradient Tolerance": 1e-5, "Iteration Limit": 8}
     problem = MinimizationProblem(fa.accelerate(functional), bounds=bounds)
-    optimum = ROLSolver(problem, minimisation_parameters, inner_product="l2").solve()
-    return functional, optimum.copy(deepcopy=True), observed
+    optimiser = LinMoreOptimiser(problem, minimisation_parameters)
+    optimiser.rol_solver = ROLSolver(problem, minimisation_parameters, inner_product="l2")
+    optimiser.run()
+    return functional, optimiser.rol_solver.rolvector.dat[0].copy(deepcopy=True), observed
 
 
 def mean(initial):
