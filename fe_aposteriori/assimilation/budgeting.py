@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..estimator.analysis import Analysis, client_of, needs_sensors
+from ..estimator.analysis import Analysis, client_of
 from ..estimator.budget import Budget
+from ..estimator.clients import needs_sensors
 from ..estimator.covariance import require_variance
 from ..estimator.estimate import ErrorEstimate
 from ..estimator.factors import ImpactFactors, weights_of

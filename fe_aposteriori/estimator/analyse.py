@@ -16,8 +16,9 @@ from ..tape.compiled import Compiled, compiled
 from ..tape.cost import TapedCost, layout_of, marked_states
 from ..tape.history import name_of
 from ..tape.trajectory import Trajectory
-from .analysis import FAR, NEAR, Analysis, OwnTape, not_an_optimum
+from .analysis import Analysis
 from .bounds import Bounds, Limits
+from .clients import FAR, NEAR, OwnTape, not_an_optimum
 from .factors import ImpactFactors, weights_of
 from .optimum import Optimum, Request
 from .qoi import QoI

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..assimilation.budgeting import Sensitivities, assimilation_of, make_budget
 from ..assimilation.noise import NoiseOperators
-from ..estimator.analysis import Analysis, OwnTape, optimum_of
+from ..estimator.analysis import Analysis, optimum_of
 from ..estimator.budget import Budget
+from ..estimator.clients import OwnTape
 from ..estimator.inputs import Inputs, terms_of, without_biases
 from ..estimator.optimum import Optimum, Request
 from ..estimator.qoi import QoI

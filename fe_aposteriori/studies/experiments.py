@@ -4,7 +4,8 @@ from pyadjoint import ReducedFunctional
 
 from ..assimilation.budgeting import assimilation_of
 from ..assimilation.fourdvar import FourDVar
-from ..estimator.analysis import Analysis, OwnTape, client_of, optimum_of
+from ..estimator.analysis import Analysis, client_of, optimum_of
+from ..estimator.clients import OwnTape
 from ..estimator.inputs import Inputs
 from ..estimator.optimum import Optimum, Request
 from ..estimator.stated import Errors, Noise

@@ -9,7 +9,8 @@ from firedrake import ConvergenceError
 
 from ..assimilation.budgeting import Assimilation
 from ..assimilation.fourdvar import parts_of_problem
-from ..estimator.analysis import Analysis, OwnTape, optimum_of
+from ..estimator.analysis import Analysis, optimum_of
+from ..estimator.clients import OwnTape
 from ..estimator.hessian import Stop
 from ..estimator.inputs import Inputs, without_biases
 from ..estimator.optimum import Optimum
