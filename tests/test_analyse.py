@@ -2,12 +2,24 @@
 
 import numpy as np
 import pytest
-from firedrake import Constant, Function, TestFunction, assemble, dx
-from firedrake.adjoint import minimize
+from firedrake import (
+    Constant,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    TestFunction,
+    UnitIntervalMesh,
+    assemble,
+    dx,
+    grad,
+    inner,
+    solve,
+)
+from firedrake.adjoint import Control, ReducedFunctional, minimize
 from hypothesis import given
 from hypothesis import strategies as st
 from own_inversion import Rod, mean
-from support import dense_hessian, flat
+from support import annotating, dense_hessian, flat
 
 import fe_aposteriori as fa
 
@@ -85,6 +97,8 @@ def test_inputs_that_have_no_row_say_why(rod, analysis):
         analysis.budget(mean, fa.Errors(data=1.0))
     with pytest.raises(fa.InputError, match="a number that the cost's tape does not compute"):
         analysis.budget(Rod().loss)
+    with pytest.raises(fa.InputError, match="must be a function of the control"):
+        analysis.budget(rod.u)
     for study in (fa.consistency, lambda given: fa.suspect_sensors(given, mean)):
         with pytest.raises(fa.InputError, match="needs to know the sensors"):
             study(analysis)
@@ -180,3 +194,47 @@ def test_what_was_recorded_counts_and_not_what_a_field_holds_later():
     rod.source.assign(Function(rod.source.function_space()))
     budget = fa.analyse(rod.functional, optimum, progress=False).budget(mean, inputs=inputs)
     assert budget.bias == pytest.approx(slopes("wall")[0], rel=1e-3)
+
+
+def steady(level, mesh=None):
+    """A wall that is set from ``level``, and a source that passes through a work field."""
+    V = FunctionSpace(mesh or UnitIntervalMesh(4), "CG", 1)
+    m, u, v, work = Function(V), Function(V), TestFunction(V), Function(V, name="work")
+    wall, weight = Constant(0.0), Constant(1.0, name="weight")
+    with annotating():
+        source = Function(V, name="source").assign(0.5)
+        wall.assign(level)
+        cost = assemble(weight * m**2 * dx)
+        for share in (1.0, 2.0):
+            work.assign(share * source)
+            F = (inner(grad(u), grad(v)) - (m + work + level) * v) * dx
+            solve(F == 0, u, DirichletBC(V, wall, 1))
+            cost += assemble(u**2 * dx)
+        functional = ReducedFunctional(cost, Control(m))
+        total = mean(u)
+    optimum = minimize(fa.accelerate(functional), options={"ftol": 0, "gtol": 1e-10})
+    return fa.analyse(functional, optimum, progress=False), total, weight
+
+
+@pytest.mark.parametrize("kind", ["Constant", "Real"])
+def test_an_input_that_is_assigned_to_a_constant(kind):
+    mesh, level = UnitIntervalMesh(4), Constant(1.0, name="level")
+    if kind == "Real":
+        level = Function(FunctionSpace(mesh, "R", 0), val=1.0, name="level")
+    analysis, total, _ = steady(level, mesh)
+    lower, other, _ = steady(Constant(0.9))
+    budget = analysis.budget(total, inputs={"level": fa.Input(level, bias=0.1)})
+    assert budget.bias == pytest.approx(budget.value - lower.evaluate(other), rel=1e-6)
+    listed = set(analysis.budget(total).table.index)
+    assert {"level", "source"} <= listed and "work" not in listed
+
+
+def test_a_constant_that_changes_after_the_recording_makes_no_mixture():
+    analysis, total, weight = steady(Constant(1.0))
+    weight.assign(2.0)
+    with pytest.raises(fa.TapeError, match="has been changed since"):
+        analysis.evaluate(total)
+    rod = Rod()
+    recorded = fa.accelerate(rod.functional)(rod.m)
+    rod.wall.assign(1.5)
+    assert fa.accelerate(rod.functional)(rod.m) == recorded

@@ -37,7 +37,11 @@ def stock_replay_error(functional: ReducedFunctional, tape: Compiled) -> str | N
 
 def _causes(functional: ReducedFunctional, tape: Compiled, has_bounds: bool) -> str:
     lost = "the tape has lost something that the model does (check_tape looks for it)"
-    if (corrections := tape.corrections) and not isinstance(functional, Accelerated):
+    if (
+        tape.is_replayed
+        and (corrections := tape.corrections)
+        and not isinstance(functional, Accelerated)
+    ):
         lost = (
             f"pyadjoint's own replay has lost {'; '.join(corrections)} (optimise "
             "fa.accelerate(functional) instead)"

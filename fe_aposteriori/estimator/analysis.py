@@ -19,6 +19,7 @@ from .covariance_kinds import Operator
 from .factors import ImpactFactors, weights_of
 from .hessian import Stop
 from .inputs import (
+    Input,
     Inputs,
     Sensitivities,
     Term,
@@ -94,7 +95,9 @@ class Analysis(Generic[Problem]):
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        state += f" after {self.iterations} iterations" * (not isinstance(self._client, OwnTape))
+        state += f" after {self.iterations} iterations"
+        if isinstance(self._client, OwnTape):
+            state = "near an optimum" if self.converged else "NOT near an optimum"
         if self._optimum.bounds is not None:
             state += f"; {self.held} of {self._optimum.layout.dimension} controls held at a bound"
         return f"<Analysis: cost {self.cost:.6g}, {state}>"
@@ -148,7 +151,7 @@ class Analysis(Generic[Problem]):
         return self._optimum.answer(self._optimum.linearise(qoi), request).impact
 
     def _terms(self, errors: Errors | None, noise: Noise | None, inputs: Inputs | None) -> Terms:
-        if isinstance(errors, Mapping):
+        if isinstance(errors, Mapping | Input):
             raise InputError("Give the mapping of Inputs by its keyword: inputs={...}.")
         self._client.expect(errors, noise)
         return terms_of({} if inputs is None else inputs)

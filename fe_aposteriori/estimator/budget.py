@@ -95,6 +95,8 @@ class Budget:
         if ONE_PERCENT in self.table:
             return f"QoI = {self.value:.6g}; no errors are named, so here is what it reads{held}"
         low, high = self.interval()
+        if not self.std:
+            return f"QoI = {self.value:.6g}; without its errors {low:.6g}{held}"
         return f"QoI = {self.value:.6g}; without its errors {low:.6g} to {high:.6g} (95 %){held}"
 
     def __repr__(self) -> str:

@@ -108,7 +108,9 @@ def _values(given: object, item: Item, what: str, *, as_field: bool) -> Array:
     if len(numbers) == size and is_uniform(item):
         return numbers
     if len(numbers) != 1:
-        raise InputError(f"{what} must be a number, or a field in the same space.")
+        raise InputError(
+            f"{what} must be a number, or a field in the same space. Interpolate an expression."
+        )
     if not as_field or space is None or isinstance(item, fd.Cofunction):
         return np.full(size, numbers[0])
     if any(is_flux(part) for part in space):
@@ -187,14 +189,19 @@ def variables_read(cost: TapedCost, item: Item) -> list[Variable]:
     return [each for each in cost.index.held_by(item) if each in cost.used]
 
 
+def _is_shape(item: Item) -> bool:
+    space = space_of(item)
+    return space is not None and len(space) == 1 and space.mesh().coordinates is item
+
+
 def require_input(cost: TapedCost, item: Item, name: str, is_read_by_qoi: bool) -> None:
     """Refuse what has no one value on the tape."""
-    subject, space = f"The input {name!r}, {name_of(item)},", space_of(item)
+    subject = f"The input {name!r}, {name_of(item)},"
     if id(item) in cost.index.controls:
         raise InputError(
             f"{subject} is a control. Name the background that the cost compares it with."
         )
-    if space is not None and len(space) == 1 and space.mesh().coordinates is item:
+    if _is_shape(item):
         raise InputError(f"{subject} is the mesh's shape, by which forms are not differentiated.")
     read = variables_read(cost, item)
     held = [each for each in cost.index.held_by(item) if each.value is not None]
@@ -215,16 +222,17 @@ def require_input(cost: TapedCost, item: Item, name: str, is_read_by_qoi: bool) 
 
 
 def everything_read(cost: TapedCost) -> Iterator[Item]:
-    """The tape's inputs: what it never computes, and what it hands to the model as it stands."""
-    made = {step.output for step in cost.sweeps.needed}
-    handed = {each for step in cost.sweeps.needed if step.output.varies for each in step.causes}
-    for item in cost.index:
-        read, space = variables_read(cost, item), space_of(item)
-        if space is not None and len(space) == 1 and space.mesh().coordinates is item:
-            continue
-        # A clock that counts itself up has no share of its own in each value.
-        later = descendants(cost.sweeps.needed, read[:1]) if len(read) > 1 else set()
-        if later.isdisjoint(read[1:]) and any(e in handed or e not in made for e in read):
+    """The tape's inputs: what it makes from no other, and what it hands to the model to keep."""
+    steps, items = cost.sweeps.needed, [item for item in cost.index if not _is_shape(item)]
+    held = {each for item in items for each in cost.index.held_by(item)}
+    derived = descendants(steps, (s.output for s in steps if not held.isdisjoint(s.causes)))
+    handed = {each for step in steps if step.output.varies for each in step.causes}
+    for item in items:
+        if len(read := variables_read(cost, item)) > 1:
+            # A work field, or a clock that counts itself up, has no share of its own.
+            if derived.isdisjoint(read):
+                yield item
+        elif read and (read[0] in handed or read[0] not in derived):
             yield item
 
 

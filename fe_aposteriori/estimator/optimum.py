@@ -9,7 +9,7 @@ import numpy as np
 from pyadjoint import AdjFloat
 from pyadjoint.block_variable import BlockVariable
 
-from ..exceptions import InputError, TrustWarning
+from ..exceptions import InputError, TapeError, TrustWarning
 from ..fields.arrays import Array, Layout, to_array
 from ..fields.checks import require_finite
 from ..progress import progress_of
@@ -163,7 +163,13 @@ class Optimum:
         known = self.cost.index.numbers
         wanted = {**known, **{q.block_variable: None for q in qois if isinstance(q, AdjFloat)}}
         if self.recompile and len(wanted) > len(known):
-            self.cost = self.recompile(list(wanted))
+            cost = self.recompile(list(wanted))
+            if self.cost.index.has_other_constants(cost.index):
+                raise TapeError(
+                    "A Constant that the tape reads has been changed since it was "
+                    "recorded, so a recorded QoI would belong to another problem. Record again."
+                )
+            self.cost = cost
 
     def evaluate(self, qoi: QoI) -> float:
         self.include(qoi)

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
+import ufl
 from mpi4py import MPI
 from pyadjoint import AdjFloat, stop_annotating
 
@@ -90,13 +91,22 @@ def _bind(
         state = cost.states[qoi.step]
         field = function(state.space, state.value)
         return lambda: qoi.qoi(field, control), [*enlist(control), field], state
-    if not callable(qoi) or hasattr(qoi, "integrals"):
+    if not callable(qoi) or isinstance(qoi, ufl.classes.Expr | ufl.BaseForm):
         raise InputError(
             "The QoI must be a function of the control, such as lambda m: assemble(m * dx), a "
             f"Forecast, or a number that was recorded on the tape, not a {type(qoi).__name__}."
         )
     require_arguments(qoi, "m", "A QoI that is no Forecast")
-    return lambda: qoi(control), enlist(control), None
+
+    def compute() -> float:
+        try:
+            return qoi(control)
+        except TypeError as error:
+            if isinstance(control, list):
+                error.add_note("The QoI is given a list, with a Function for each control.")
+            raise
+
+    return compute, enlist(control), None
 
 
 def _recorded(qoi: AdjFloat, cost: TapedCost, point: Array) -> Variable:

@@ -77,10 +77,11 @@ class Compiled:
             if source is not None and variable.space is not None
         }
         readings = Counter(map(id, reader.constants_in_stock_forms.values()))
+        # One with a block variable, as in a recorded condition, is replayed from its checkpoint.
         self._live = {
             variable: (constant, present_values(constant))
             for variable, constant in reader.constants_in_stock_forms.items()
-            if variable in reader.leaves and readings[id(constant)] == 1
+            if reader.leaves.get(variable, True) is None and readings[id(constant)] == 1
         }
 
     @property

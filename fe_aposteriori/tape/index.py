@@ -58,6 +58,13 @@ class Index:
     def held_by(self, item: Item) -> list[Variable]:
         return list(dict.fromkeys(self.fixed.get(id(item), (item, []))[1]))
 
+    def has_other_constants(self, other: "Index") -> bool:
+        """Whether another copy of the same tape took some Constant at another value."""
+        constants = (item for item in self if isinstance(item, fd.Constant))
+        pairs = ((self.held_by(item), other.held_by(item)) for item in constants)
+        plain = ((a[0], b[0]) for a, b in pairs if len(a) == len(b) == 1)
+        return any(not (a.value is None or b.value is None or a.holds(b.value)) for a, b in plain)
+
     def __iter__(self) -> Iterator[Item]:
         return (item for item, _ in self.fixed.values())
 

@@ -233,7 +233,7 @@ class Reader(History):
         count = int(np.prod(target.ufl_shape))
         if (listed := stock.assigned_numbers(block)) is None:
             (source,) = inputs
-            if source in self.leaves:
+            if source in self.leaves and isinstance(block.get_dependencies()[0].output, float):
                 return self.leaf(target, np.resize(source.value, count))
             if count == 1:
                 return self.copied(source)
