@@ -29,7 +29,7 @@ def test_the_declarations_are_the_imports():
                 modules |= {each.name.partition(".")[0] for each in node.names}
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 modules.add(node.module.partition(".")[0])
-    modules -= {*sys.stdlib_module_names, "fe_aposteriori"}
+    modules -= {*sys.stdlib_module_names, "_typeshed", "fe_aposteriori"}
     owners = metadata.packages_distributions()
     imported = {canonicalize_name(owners[module][0]) for module in modules}
     assert imported | INDIRECT == declared().keys()

@@ -98,8 +98,9 @@ def test_a_discretisation_error_tells_its_qoi_from_one_with_the_same_value():
     error = fa.discretisation_error(analysis, excess(), build)
     twice = lambda m: excess(2.0)(m) - error.value
     assert analysis.evaluate(twice) == pytest.approx(error.value, rel=1e-12)
-    assert error._is_for(analysis, analysis.impact_factors(excess()))
-    assert not error._is_for(analysis, analysis.impact_factors(twice))
+    assert "discretisation: space" in analysis.budget(excess(), discretisation=error).table.index
+    with pytest.raises(fa.InputError, match="not the DiscretisationError"):
+        analysis.budget(twice, discretisation=error)
 
 
 def dropped(problem, posterior):

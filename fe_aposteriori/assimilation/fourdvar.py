@@ -23,6 +23,7 @@ from ..tape.accelerate import accelerate
 from ..tape.compiled import Watch, adopt
 from ..tape.trajectory import Trajectory
 from .budgeting import Assimilation
+from .callbacks import WithCallbacks
 from .errors import perturbed_model
 from .formulation import Formulation
 from .noise import NoiseOperators
@@ -210,7 +211,7 @@ class FourDVar:
             recording = self._parts.record(point)
             first_prediction = recording.prediction(point)
             minimum = minimise(
-                recording.cost,
+                WithCallbacks(recording.cost, self._shown[0]) if self._shown else recording.cost,
                 point,
                 method=method,
                 measure=self._parts.prior.action,

@@ -5,6 +5,7 @@ that raises an error.
 """
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 from firedrake import ConvergenceError
@@ -13,7 +14,6 @@ from ..exceptions import InputError, ModelFailure
 from ..fields.arrays import Array, Layout
 from ..fields.checks import require_finite
 from ..progress import Report
-from ..tape.cost import TapedCost
 from .bounds import Bounds
 from .covariance_kinds import Operator
 from .hessian import ConjugateGradients, IndefiniteHessian, Stop, fraction_converged
@@ -24,6 +24,16 @@ MEMORY = 200
 BYTES_OF_PAIRS = 1e9
 # How often one Newton step may pin further controls to their bounds.
 PINNING_ROUNDS = 5
+
+
+class Objective(Protocol):
+    layout: Layout
+
+    def value(self, point: Array) -> float: ...
+
+    def gradient(self, point: Array) -> Array: ...
+
+    def hessian(self, point: Array, direction: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -43,7 +53,7 @@ class Minimum:
     failure: str | None
 
 
-def _visit(cost: TapedCost, point: Array, ceiling: float) -> tuple[float, Array | None]:
+def _visit(cost: Objective, point: Array, ceiling: float) -> tuple[float, Array | None]:
     """The cost, and its gradient unless the cost is above the ceiling or the model fails."""
     try:
         value = cost.value(point)
@@ -55,7 +65,7 @@ def _visit(cost: TapedCost, point: Array, ceiling: float) -> tuple[float, Array 
 
 
 def _line_search(
-    cost: TapedCost, start: Iterate, direction: Array, step: float, longest: float
+    cost: Objective, start: Iterate, direction: Array, step: float, longest: float
 ) -> Iterate | None:
     """A point that meets the Wolfe conditions, judged by slopes where costs drown in round-off."""
     slope = cost.layout.dot(start.gradient, direction)
@@ -88,7 +98,7 @@ def _line_search(
 
 
 def _newton_direction(
-    cost: TapedCost, at: Iterate, inverse: InverseHessian, rtol: float, free: Array | None = None
+    cost: Objective, at: Iterate, inverse: InverseHessian, rtol: float, free: Array | None = None
 ) -> Array:
     solver = ConjugateGradients(lambda v: cost.hessian(at.point, v), cost.layout, inverse, free)
     try:
@@ -104,7 +114,7 @@ def _newton_direction(
 
 
 def _direction_within(
-    cost: TapedCost, at: Iterate, inverse: InverseHessian, rtol: float, bounds: Bounds
+    cost: Objective, at: Iterate, inverse: InverseHessian, rtol: float, bounds: Bounds
 ) -> Array:
     """Newton's step for the free controls, with those that it takes too far put on their bounds."""
     layout, pinned, pull = cost.layout, np.zeros_like(at.point), at.gradient
@@ -130,7 +140,7 @@ def _fits_to_round_off(at: Iterate, step: Array, layout: Layout) -> bool:
 
 
 def minimise(
-    cost: TapedCost,
+    cost: Objective,
     start: Array,
     *,
     method: str,

@@ -1,6 +1,7 @@
 """A variational solver that records compiled steps."""
 
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -8,7 +9,7 @@ import firedrake as fd
 import ufl
 from firedrake.matrix import MatrixBase
 from firedrake.petsc import PETSc
-from pyadjoint import annotate_tape, get_working_tape, stop_annotating
+from pyadjoint import Block, annotate_tape, get_working_tape, stop_annotating
 
 from ..exceptions import InputError
 from ..operators.equation import Problem
@@ -101,7 +102,8 @@ class CachedSolver:
             "near_nullspace": near_nullspace,
             "appctx": appctx,
         }
-        self._library, self._tag, self._tape = Library(memory_limit), ad_block_tag, 0
+        self._library, self._tag = Library(memory_limit), ad_block_tag
+        self._latest_block: Callable[[], Block | None] = lambda: None
         parameters = with_defaults(
             solver_parameters,
             problem.u.function_space(),
@@ -137,8 +139,9 @@ class CachedSolver:
     def _record(
         self, replacements: dict[int, fd.Function], into: fd.Function | None
     ) -> fd.Function:
-        if annotate_tape() and self._tape != id(get_working_tape()):
-            self._tape = id(get_working_tape())
+        # Not by the tape's id, which a new one may inherit from a dead one on only some ranks.
+        blocks = get_working_tape().get_blocks()
+        if annotate_tape() and self._latest_block() not in reversed(blocks):
             self._solve.engine.cache.start_pass()
         recorder = Recorder(self._library)
         try:
@@ -147,7 +150,10 @@ class CachedSolver:
                 solution = recorder.solved(self._solve, replacements)
         except Unsupported as reason:
             raise _refusal(reason) from None
-        return recorder.finish(solution, into, self._tag)[0]
+        result = recorder.finish(solution, into, self._tag)[0]
+        if annotate_tape():
+            self._latest_block = weakref.ref(get_working_tape().get_blocks()[-1])
+        return result
 
 
 class Stepper(CachedSolver):

@@ -1,0 +1,27 @@
+"""Lets the callbacks on `FourDVar.functional` watch the optimiser."""
+
+from pyadjoint import ReducedFunctional
+
+from ..fields.arrays import Array, enlist
+from ..tape.cost import TapedCost
+
+
+class WithCallbacks:
+    def __init__(self, cost: TapedCost, functional: ReducedFunctional) -> None:
+        self.layout, self._cost, self._functional = cost.layout, cost, functional
+
+    def value(self, point: Array) -> float:
+        control = self.layout.functions(point)
+        self._functional.eval_cb_pre(control)
+        value = self._cost.value(point)
+        self._functional.eval_cb_post(value, control)
+        return value
+
+    def gradient(self, point: Array) -> Array:
+        gradient, layout = self._cost.gradient(point), self.layout
+        duals, control = enlist(layout.cofunctions(gradient)), enlist(layout.functions(point))
+        self._functional.derivative_cb_post(self._cost.value(point), duals, control)
+        return gradient
+
+    def hessian(self, point: Array, direction: Array) -> Array:
+        return self._cost.hessian(point, direction)
