@@ -92,7 +92,9 @@ def against_stock(kind: str, size: int, steps: int) -> Figures:
 
     def time_it(name: str, rf: Any, repeats: int) -> None:
         actions = []
-        found[f"{name}_gradient"] = seconds(lambda: (rf(point), rf.derivative()), repeats)
+        # Two points take turns, and end on the first, since a repeated one would cost nothing.
+        points = [point, problem.background] * (repeats // 2) + [point]
+        found[f"{name}_gradient"] = seconds(lambda: (rf(points.pop()), rf.derivative()), repeats)
         found[f"{name}_hessian"] = seconds(lambda: actions.append(rf.hessian(direction)), repeats)
         results[name] = [np.array([float(rf(point))]), view(rf.derivative()), view(actions[-1])]
 

@@ -26,7 +26,7 @@ def twin_experiment(
     data = [each.copy(deepcopy=True) for each in run(truth)]
     with set_working_tape():
         continue_annotation()
-        control = Control(guess)
+        control = Control(guess, riesz_map="l2")  # The gradient that SciPy expects.
         J = assemble(penalty(guess) * dx)
         for predicted, observed in zip(run(guess), data):
             J += assemble(weight * (predicted - observed) ** 2 * dx)
@@ -72,12 +72,12 @@ def wave(cells: int, steps: int) -> ReducedFunctional:
     source = Function(V).interpolate(500 * bump(mesh, 0.5, 0.2, 200.0))
     inertia = slowness * (trial - 2 * now + before) / Constant(dt**2) * v
     F = (inertia + inner(grad(now), grad(v)) - amplitude * source * v) * dx
-    problem = fd.LinearVariationalProblem(fd.lhs(F), fd.rhs(F), u, constant_jacobian=True)
+    # With constant_jacobian, stock adjoints would keep the matrix of the first control.
+    problem = fd.LinearVariationalProblem(fd.lhs(F), fd.rhs(F), u)
     solver = fd.LinearVariationalSolver(problem)
 
     def run(medium: Function) -> Iterator[Function]:
         slowness.assign(medium)
-        solver.invalidate_jacobian()
         now.assign(0.0)
         before.assign(0.0)
         for step in range(steps):
