@@ -158,3 +158,11 @@ def test_a_uniform_condition_where_unknowns_are_moments(kind):
     F = fd.inner(fd.grad(u), fd.grad(v)) * dx
     solver_of(F == 0, u, fd.DirichletBC(V, data, "on_boundary"), cached=True).solve()
     assert assemble((u - 2) ** 2 * dx) < 1e-20
+
+
+def test_a_script_that_has_never_made_a_tape(monkeypatch):
+    monkeypatch.setattr("pyadjoint.tape._working_tape", None)
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    u, rate = fd.Function(V), fd.Constant(2.0)
+    problem = fd.NonlinearVariationalProblem((rate * u - 1) * fd.TestFunction(V) * fd.dx, u)
+    assert fa.CachedSolver(problem).solve().dat.data_ro == pytest.approx(0.5)

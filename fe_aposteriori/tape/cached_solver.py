@@ -140,7 +140,7 @@ class CachedSolver:
         self, replacements: dict[int, fd.Function], into: fd.Function | None
     ) -> fd.Function:
         # Not by the tape's id, which a new one may inherit from a dead one on only some ranks.
-        blocks = get_working_tape().get_blocks()
+        blocks = get_working_tape().get_blocks() if annotate_tape() else []
         if annotate_tape() and self._latest_block() not in reversed(blocks):
             self._solve.engine.cache.start_pass()
         recorder = Recorder(self._library)
