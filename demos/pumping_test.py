@@ -65,15 +65,16 @@ with fa.Output.from_command_line(parser) as output:
     solver = fd.NonlinearVariationalSolver(problem, solver_parameters={"snes_type": "ksponly"})
 
     continue_annotation()
-    misfit, readings = 0.0, []
+    misfit = 0.0
+    readings: dict[str, list[Constant]] = {"30 m": [], "90 m": []}
     for start, end in pairwise(times):
         dt.assign((end - start) / MINUTES_A_DAY)
         old.assign(head)
         solver.solve()
-        for space, rows in zip(piezometers, series):
+        for space, rows, own in zip(piezometers, series, readings.values()):
             for value in rows[rows[:, 0] == end, 1]:
-                readings.append(Constant(value))
-                misfit += assemble((Function(space).interpolate(head) - readings[-1]) ** 2 * dx)
+                own.append(Constant(value))
+                misfit += assemble((Function(space).interpolate(head) - own[-1]) ** 2 * dx)
     conductivity = assemble(exp(log_conductivity) * ds(1))
     storage = assemble(exp(log_storage) * ds(1))
     functional = ReducedFunctional(misfit, [Control(log_conductivity), Control(log_storage)])
@@ -82,19 +83,20 @@ with fa.Output.from_command_line(parser) as output:
     # Our lines. The errors of the rate, the thickness and the distances are examples.
     optimum = minimize(fa.accelerate(functional), options={"gtol": 1e-5})
     analysis = fa.analyse(functional, at=optimum)
-    scatter = np.sqrt(analysis.cost / (len(readings) - 2))
+    scatter = np.sqrt(analysis.cost / (sum(map(len, series)) - 2))
     inputs = {
-        "readings": fa.Input(readings, std=scatter),
+        **{name: fa.Input(own, std=scatter) for name, own in readings.items()},
         "pumping rate": fa.Input(rate, std=0.02 * float(rate)),
         "thickness": fa.Input(thickness, std=0.5),
         "distances": fa.Input([near, far], std=0.5),
     }
     joint = analysis.joint_budget({"K": conductivity, "S": storage}, inputs=inputs)
-    budget, stds = joint["K"], joint["K"].table["std"]
+    budget = analysis.budget(conductivity, inputs=inputs, leave_out=list(readings))
+    stds, alone = budget.table["std"], budget.value + budget.left_out.change.to_numpy()[::-1]
 
     # Least-squares packages leave the model's curvature out of the Hessian H, and print
     # (GᵀG)⁻¹ = H⁻¹ (A Aᵀ)⁻¹ H⁻¹, where A = H⁻¹ Gᵀ holds the sensitivities to the readings.
-    by_reading = np.array([each.sensitivities["readings"] for each in joint.values()])
+    by_reading = np.array([sum((b.sensitivities[n] for n in readings), []) for b in joint.values()])
     column = 2 * joint.table.value.to_numpy() * [float(z) for z in budget.impact.influence]
     published = scatter * np.sqrt(column @ np.linalg.solve(by_reading @ by_reading.T, column))
 
@@ -108,7 +110,11 @@ with fa.Output.from_command_line(parser) as output:
             "conductivity": budget.value,
             "conductivity_std": published,
             "specific_storage": joint["S"].value,
-            "readings_std": stds["readings"],
+            "readings_std": np.linalg.norm(stds[list(readings)]),
+            "conductivity_30_alone": alone[0],
+            "conductivity_90_alone": alone[1],
+            "piezometers_disagree": budget.left_out.disagrees.any(),
+            "unexplained_std": stds.get("unexplained: data", 0.0),
             "rate_std": stds["pumping rate"],
             "thickness_std": stds["thickness"],
             "distances_std": stds["distances"],

@@ -38,6 +38,7 @@ from .studies.differences import one_step_differences as one_step_differences
 from .studies.discretisation import discretisation_error as discretisation_error
 from .studies.distributions import rank_distributions as rank_distributions
 from .studies.ensemble import run_ensemble as run_ensemble
+from .studies.learning import learn_noise as learn_noise
 from .studies.leave_out import observation_impact as observation_impact
 from .studies.placement import place_sensors as place_sensors
 from .studies.posterior import posterior as posterior

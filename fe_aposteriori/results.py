@@ -12,6 +12,7 @@ from .studies.consistency import Consistency
 from .studies.discretisation import DiscretisationError
 from .studies.distributions import DistributionRanking
 from .studies.ensemble import EnsembleResult
+from .studies.learning import LearntNoise
 from .studies.placement import Placement
 from .studies.posterior import Posterior
 from .studies.refinement import RefinementStudy
@@ -28,6 +29,7 @@ __all__ = [
     "ErrorEstimate",
     "ImpactFactors",
     "JointBudget",
+    "LearntNoise",
     "ModelErrorFit",
     "ObservationTable",
     "Placement",

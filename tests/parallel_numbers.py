@@ -9,6 +9,7 @@ from unittest.mock import patch
 
 import firedrake as fd
 import numpy as np
+import records
 from firedrake import Function, assemble, dx
 from firedrake.adjoint import Control, ReducedFunctional, minimize
 from firedrake.petsc import PETSc
@@ -17,6 +18,7 @@ from problems import TIMES, linear_heat, log_diffusivity, nonlinear_heat, weight
 from support import ROOT, annotating
 from test_estimator import mean, periodic_heat
 from test_moments import whole_field
+from test_named_inputs import column, scalar
 from test_other_questions import run, stored
 from test_refinement import amplitude, cornered, one_mode
 
@@ -58,6 +60,20 @@ def heat():
         path = Path(fd.COMM_WORLD.bcast(folder), "saved.h5")
         fa.save_results(path, {"mean": budget}, analysis)
         yield fa.load_results(path).biases("mean", fa.Errors(data=1, background=1, model=1))
+
+
+def learning():
+    values = records.record(2, fa.Noise(data_std=0.15, data_correlation=0.03))
+    V = records.parts()[0].space
+    problem = records.problem_with(values, model_noise=fa.Covariance.correlated(V, 0.01, 0.2))
+    analysis = problem.solve(**QUIET)
+    budget = analysis.budget(weighted_mean, leave_out=2, **QUIET)
+    yield budget.table[:3], budget.unstated.sensitivity, budget.left_out.disagrees
+    yield (
+        fa.learn_noise(analysis).table.value.round(2),
+        np.round(analysis.profile(weighted_mean), 4),
+    )
+    yield column().solve(**QUIET).budget(scalar, **QUIET).unstated.sensitivity
 
 
 def own_script():

@@ -2,23 +2,26 @@
 
 from pyadjoint import ReducedFunctional
 
-from ..fields.arrays import Array, enlist
+from ..fields.arrays import Array, Layout, enlist
 from ..tape.cost import TapedCost
 
 
 class WithCallbacks:
     def __init__(self, cost: TapedCost, functional: ReducedFunctional) -> None:
         self.layout, self._cost, self._functional = cost.layout, cost, functional
+        self._whole = (
+            Layout(cost.layout.spaces, as_list=True) if cost.layout.hidden else cost.layout
+        )
 
     def value(self, point: Array) -> float:
-        control = self.layout.functions(point)
+        control = self._whole.functions(point)
         self._functional.eval_cb_pre(control)
         value = self._cost.value(point)
         self._functional.eval_cb_post(value, control)
         return value
 
     def gradient(self, point: Array) -> Array:
-        gradient, layout = self._cost.gradient(point), self.layout
+        gradient, layout = self._cost.gradient(point), self._whole
         duals, control = enlist(layout.cofunctions(gradient)), enlist(layout.functions(point))
         self._functional.derivative_cb_post(self._cost.value(point), duals, control)
         return gradient

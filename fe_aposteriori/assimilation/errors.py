@@ -7,6 +7,7 @@ from ..estimator.weighing import ErrorFunction, as_field, as_function
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, Layout, Space, enlist
 from ..fields.checks import checked_control, checked_values
+from ..models.inputs import ModelInputs, inputs_of
 from ..models.model import Model, in_ufl, returns_new_states
 from ..tape.blocks import combine
 
@@ -29,6 +30,11 @@ class ModelWithError(Model):
         return ModelWithError(self._model.forced(forcing), self._error)
 
 
+@inputs_of.register
+def _inputs_within(model: ModelWithError) -> ModelInputs:
+    return inputs_of(model._model)
+
+
 def require_errors(given: object) -> None:
     if not isinstance(given, Errors):
         raise InputError(f"errors must be an Errors, not a {type(given).__name__}.")
@@ -38,7 +44,7 @@ def background_error(errors: Errors, layout: Layout) -> Array | None:
     if errors.background is None:
         return None
     given, what = enlist(errors.background), "The background error"
-    fields = [as_field(each, space, what) for each, space in zip(given, layout.spaces)]
+    fields = [as_field(each, space, what) for each, space in zip(given, layout.shown.spaces)]
     return checked_control(fields + given[len(fields) :], layout, what)
 
 

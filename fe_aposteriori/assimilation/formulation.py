@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from pyadjoint import ReducedFunctional, stop_annotating
 
+from ..estimator.covariance import Covariances, operator_of
 from ..estimator.covariance_kinds import CovarianceOperator, side_by_side
 from ..estimator.stated import Errors, PerSet
 from ..exceptions import InputError
-from ..fields.arrays import Array, Layout, view
-from ..models.model import Model, returns_new_states
+from ..fields.arrays import Array, Layout, function, view
+from ..models.model import Model, returns_new_states, states_of
 from ..operators.library import Library
 from ..tape.audit import warn_of_misplaced_marks
 from ..tape.compiled import Compiled
@@ -25,19 +26,31 @@ from .recording import Recording, record
 
 @dataclass(eq=False)
 class Formulation:
-    """Arrays over observations run through all the sets in turn. ``prior`` is B, ``noise`` R."""
+    """Arrays over observations run through all the sets in turn.
+
+    ``covariance`` is B, and ``noise`` R. With ``model_noise`` Q, each step's error is a hidden
+    control of the ``layout``. The ``background`` and the ``prior`` are of all its controls.
+    """
 
     model: Model
     layout: Layout
     background: Array
-    prior: CovarianceOperator
+    covariance: CovarianceOperator
     observations: Sequence[Observations]
+    model_noise: Covariances | None = None
+    loss: str | None = None
     library: Library = field(default_factory=Library)
 
     def __post_init__(self) -> None:
         sets = self.observations
         self.noise = side_by_side([noise_of(each) for each in sets], [len(each) for each in sets])
-        self._data = [DataMisfit(each, self.model.times) for each in sets]
+        self._data = [DataMisfit(each, self.model.times, self.loss) for each in sets]
+        self.prior, hidden = self.covariance, self.layout.hidden
+        if hidden:
+            one = Layout(hidden[:1])
+            steps = [operator_of(self.model_noise, one, "model_noise")] * len(hidden)
+            sizes = [self.layout.shown.size] + [one.size] * len(hidden)
+            self.prior = side_by_side([self.covariance, *steps], sizes)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -67,8 +80,12 @@ class Formulation:
 
     def predict(self, point: Array) -> Array:
         """H(x(θ)), with no tape."""
-        states = self.model.run(self.layout.functions(point))
+        layout, pieces = self.layout, self.layout.split(point)[len(self.layout.shown.spaces) :]
         with stop_annotating():
+            errors, control = list(map(function, layout.hidden, pieces)), layout.functions(point)
+            states = (
+                list(states_of(self.model, control, errors)) if errors else self.model.run(control)
+            )
             fields = [each.observed_fields(states) for each in self._data]
         return np.concatenate(
             [each.apply([view(f) for f in own]) for each, own in zip(self._data, fields)]

@@ -1,12 +1,13 @@
-"""Strong-constraint 4D-Var, from its parts."""
+"""4D-Var, from its parts."""
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pyadjoint import ReducedFunctional
 
-from ..estimator.analysis import Analysis
+from ..estimator.analysis import Analysis, optimum_of
 from ..estimator.bounds import Bounds, Limits
 from ..estimator.covariance import Covariances, Seed, operator_of
 from ..estimator.covariance_kinds import Operator
@@ -19,6 +20,7 @@ from ..fields.arrays import Array, Control, Layout, enlist, function
 from ..fields.checks import checked_control
 from ..models.model import Model, returns_new_states
 from ..progress import progress_of
+from ..spelling import nearest
 from ..tape.accelerate import accelerate
 from ..tape.compiled import Watch, adopt
 from ..tape.trajectory import Trajectory
@@ -26,13 +28,27 @@ from .budgeting import Assimilation
 from .callbacks import WithCallbacks
 from .errors import perturbed_model
 from .formulation import Formulation
+from .losses import LOSSES
 from .noise import NoiseOperators
-from .observations import Observations
+from .observations import Observations, noise_of
 from .recording import Recording
 
 DIAGONAL_PROBES = 40
 # The share of the fit's change by which a replay may miss the model.
 UNFAITHFUL = 0.02
+
+
+@dataclass(frozen=True)
+class Search:
+    """The options of `FourDVar.solve`."""
+
+    bounds: Bounds | None
+    method: str
+    preconditioner: Preconditioner | None
+    rtol: float
+    max_iterations: int
+    verify: bool
+    progress: bool
 
 
 class FourDVar:
@@ -48,6 +64,12 @@ class FourDVar:
         B: a `Covariance`, or one of Firedrake's covariance operators, for each of those.
     observations
         One set or several.
+    model_noise
+        Q, the `Covariance` of an error that each step adds. That makes the constraint weak: the
+        errors are sought too, and are in ``analysis.states``, but not in the control.
+    loss
+        "huber" or "student-t" in place of the squares, for observations with gross errors. The
+        first bounds their pull, and the second ignores them. They need a ``std``.
     """
 
     def __init__(
@@ -56,6 +78,9 @@ class FourDVar:
         background: Control,
         covariance: Covariances,
         observations: Observations | Sequence[Observations],
+        *,
+        model_noise: Covariances | None = None,
+        loss: str | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"The model must be a Model, not a {type(model).__name__}.")
@@ -66,11 +91,20 @@ class FourDVar:
             raise InputError("The sensors were made for another function space than the model's.")
         if not all(hasattr(each, "function_space") for each in enlist(background)):
             raise InputError("The background must be a Function, or a list of them.")
+        if loss not in (None, *LOSSES):
+            raise InputError(f"There is no loss {loss!r}. {nearest(loss, LOSSES)}")
+        if loss and any(
+            noise_of(each).kind != "diagonal" or "std" not in each.table for each in sets
+        ):
+            raise InputError("A robust loss needs independent errors: give the observations a std.")
         self.model, self.covariance, self.observations = model, covariance, tuple(sets)
-        layout = Layout.of(background)
+        shown, steps = Layout.of(background), (len(model.times) - 1) * (model_noise is not None)
+        layout = Layout(shown.spaces, as_list=shown.as_list, hidden=[model.space] * steps)
         values = checked_control(background, layout, "The background")
-        prior = operator_of(covariance, layout, "The covariance")
-        self._parts = Formulation(model, layout, values, prior, self.observations)
+        prior = operator_of(covariance, shown, "The covariance")
+        self._parts = Formulation(
+            model, layout, values, prior, self.observations, model_noise, loss
+        )
         self._shown: tuple[ReducedFunctional, Trajectory, Watch] | None = None
 
     def __repr__(self) -> str:
@@ -98,13 +132,6 @@ class FourDVar:
         """The states that belong to it."""
         return self._for_pyadjoint()[1]
 
-    def _variant(
-        self, model: Model, background: Control, observations: Sequence[Observations]
-    ) -> "FourDVar":
-        other = FourDVar(model, background, self.covariance, observations)
-        other._parts.library = self._parts.library
-        return other
-
     def _require_faithful_tape(self, recording: Recording, start: Array, point: Array) -> None:
         """A model may use the control in ways that no tape sees, so run it again without one."""
         size = lambda change: np.sqrt(change @ self._parts.noise.solve(change))
@@ -119,14 +146,14 @@ class FourDVar:
             )
 
     def predict(self, control: Control) -> Array:
-        """H(x(θ)), with an entry for each observation."""
+        """H(x(θ)), with an entry for each observation. The model has no errors here."""
         return self._parts.predict(checked_control(control, self._parts.layout, "The control"))
 
     def with_values(self, values: PerSet) -> "FourDVar":
         """The same problem with other observed values, as a twin experiment needs."""
         parts = self._parts.by_set(self._parts.per_observation(values, "The values"))
         observations = [each.with_values(part) for each, part in zip(self.observations, parts)]
-        return self._variant(self.model, self.background, observations)
+        return variant(self, observations=observations)
 
     def perturbed(self, errors: Errors, scale: float = 1.0) -> "FourDVar":
         """This problem with ``scale`` times the errors added. With −1 they are taken out."""
@@ -137,10 +164,10 @@ class FourDVar:
         background = self._parts.background
         if errors.background is not None:
             background = background + self._parts.layout.join(errors.background)
-        return self._variant(
-            perturbed_model(self.model, errors),
-            self._parts.layout.functions(background),
-            problem.observations,
+        return variant(
+            problem,
+            model=perturbed_model(self.model, errors),
+            background=self._parts.layout.functions(background),
         )
 
     def draw_errors(self, seed: Seed, noise: Noise | None = None) -> Errors:
@@ -206,35 +233,45 @@ class FourDVar:
         layout = self._parts.layout
         point = self._parts.background if start is None else checked_control(start, layout, "start")
         limits = Bounds.parsed(bounds, layout)
-        point = point if limits is None else limits.clipped(point)
-        with progress_of(f"4D-Var ({method})", layout.comm, progress) as report:
+        search = Search(limits, method, preconditioner, rtol, max_iterations, verify, progress)
+        if self._parts.loss == "student-t" and start is None:
+            # Far from the data all of them would be ignored, so a convex loss leads the way.
+            rough = replace(search, rtol=max(rtol, 1e-4), verify=False)
+            with warnings.catch_warnings(action="ignore", category=TrustWarning):
+                point = optimum_of(variant(self, loss="huber")._minimised(point, rough)).point
+        return self._minimised(point, search)
+
+    def _minimised(self, point: Array, search: "Search") -> "Analysis[FourDVar]":
+        point = point if search.bounds is None else search.bounds.clipped(point)
+        title, comm = f"4D-Var ({search.method})", self._parts.layout.comm
+        with progress_of(title, comm, search.progress) as report:
             recording = self._parts.record(point)
             first_prediction = recording.prediction(point)
             minimum = minimise(
                 WithCallbacks(recording.cost, self._shown[0]) if self._shown else recording.cost,
                 point,
-                method=method,
+                method=search.method,
                 measure=self._parts.prior.action,
-                preconditioner=self._inverse_hessian_guess(preconditioner, recording, point),
-                bounds=limits,
-                rtol=rtol,
-                max_iterations=max_iterations,
+                preconditioner=self._inverse_hessian_guess(search.preconditioner, recording, point),
+                bounds=search.bounds,
+                rtol=search.rtol,
+                max_iterations=search.max_iterations,
                 report=report,
             )
-        if verify and not returns_new_states(self.model):
+        if search.verify and not returns_new_states(self.model):
             self._require_faithful_tape(recording, first_prediction, minimum.point)
         if minimum.failure:
             message = f"The optimiser did not converge: {minimum.failure}."
-            warnings.warn(message, TrustWarning, stacklevel=2)
+            warnings.warn(message, TrustWarning, stacklevel=3)
         optimum = Optimum(
             recording.cost,
             minimum.point,
-            limits,
+            search.bounds,
             minimum.inverse_hessian,
             self._parts.prior,
-            rtol,
-            verify,
-            progress,
+            search.rtol,
+            search.verify,
+            search.progress,
             minimum.history,
             minimum.failure,
         )
@@ -243,3 +280,20 @@ class FourDVar:
 
 def parts_of_problem(problem: FourDVar) -> Formulation:
     return problem._parts
+
+
+def variant(problem: FourDVar, **changes: object) -> FourDVar:
+    """With some other arguments. It shares what is compiled."""
+    own = {
+        name: getattr(problem, name)
+        for name in ("model", "background", "covariance", "observations")
+    }
+    own |= {"model_noise": problem._parts.model_noise, "loss": problem._parts.loss}
+    other = FourDVar(**own | changes)  # type: ignore[arg-type]
+    other._parts.library = problem._parts.library
+    return other
+
+
+def solve_from(problem: FourDVar, point: Array, search: Search) -> Analysis[FourDVar]:
+    """From a point that holds the hidden controls too."""
+    return problem._minimised(point, search)

@@ -1,25 +1,35 @@
 """The two kinds of term in the 4D-Var cost."""
 
+import copy
 from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sparse
 
-from ..estimator.covariance_kinds import CovarianceOperator
+from ..estimator.covariance_kinds import CovarianceOperator, Operator
 from ..exceptions import InputError
 from ..fields.arrays import Array, Layout, global_sum
+from ..tape.array_steps import Penalty
 from ..tape.step import Pieces
+from .losses import LOSSES
 from .observations import Observations, channels_of, noise_of
 from .sensors import matrix_of, nonlinear_part_of
+
+LARGEST_CORRELATED_GROUP = 10_000
 
 
 class BackgroundMisfit:
     """½ (θ − θᵇ)ᵀ B⁻¹ (θ − θᵇ)."""
 
     def __init__(self, layout: Layout, background: Array, covariance: CovarianceOperator) -> None:
-        self.target, self.weigh, self.dot = background, covariance.solve, layout.dot
+        self.target, self._weigh, self.dot = background, covariance.solve, layout.dot
         self.apply, self.transpose = layout.join_pieces, layout.split
+
+    def penalty(self, residual: Array) -> Penalty:
+        weighted = self._weigh(residual)
+        return Penalty(self.dot(residual, weighted) / 2, weighted, self._weigh)
 
 
 def interpolation_in_time(times: Array, grid: Array) -> sparse.coo_array:
@@ -42,32 +52,88 @@ def interpolation_in_time(times: Array, grid: Array) -> sparse.coo_array:
     return sparse.coo_array((weights, (rows, columns)), shape=(len(times), len(grid)))
 
 
-class DataMisfit:
-    """½ (H(x) − y)ᵀ R⁻¹ (H(x) − y) for one set of observations. Every rank holds all of y."""
+class Sampling:
+    """From the channels' values at some ``steps`` to one number for each observation."""
 
-    def __init__(self, observations: Observations, times: Array) -> None:
-        self.sensors = observations.sensors
-        self.target = observations.table.value.to_numpy()
-        self.weigh, self.dot = noise_of(observations).solve, np.dot
-        weights = interpolation_in_time(observations.table.time.to_numpy(), times)
+    def __init__(self, observations: Observations, weights: sparse.coo_array) -> None:
+        self._width, self._comm = len(observations.sensors), observations.sensors.space.comm
         self.steps, which = np.unique(weights.col, return_inverse=True)
-        columns = which * len(self.sensors) + channels_of(observations)[weights.row]
-        shape = (len(observations), len(self.steps) * len(self.sensors))
-        self._select = sparse.csr_array((weights.data, (weights.row, columns)), shape=shape)
-        self._select_transposed = self._select.T.tocsr()
+        columns = which * self._width + channels_of(observations)[weights.row]
+        shape = (len(observations), len(self.steps) * self._width)
+        self.select = sparse.csr_array((weights.data, (weights.row, columns)), shape=shape)
+
+    def of_fields(self, matrix: sparse.csr_array, fields: Pieces) -> Array:
+        """With a field for each of the steps, and the matrix that gives its channels."""
+        channels = np.zeros((len(self.steps), self._width))
+        for row, field in zip(channels, fields):
+            if field is not None:
+                row[:] = matrix @ field
+        return global_sum(self._comm, self.select @ channels.ravel())
+
+    def of_states(self, matrix: sparse.csr_array, states: Sequence[Array | None]) -> Array:
+        return self.of_fields(matrix, [states[step] for step in self.steps])
+
+
+def _marginal(weigh: Operator, left_out: Array) -> Operator:
+    """From R⁻¹ to the inverse of the covariance of the other observations, with zeros for these."""
+    kept, group = 1.0 * ~left_out, np.flatnonzero(left_out)
+    probe = left_out * np.random.default_rng(0).uniform(1, 2, len(kept))
+    if not (kept * weigh(probe)).any():
+        return lambda values: weigh(kept * values)
+    if len(group) > LARGEST_CORRELATED_GROUP:
+        raise InputError(
+            f"A group of {len(group):,} correlated observations is too large to leave out. Take "
+            f"more blocks, of at most {LARGEST_CORRELATED_GROUP:,}."
+        )
+    spread = lambda values: np.bincount(group, values, len(kept))
+    block = [weigh(np.bincount([index], [1.0], len(kept)))[group] for index in group]
+    factors = scipy.linalg.cho_factor(block)
+
+    def apply(values: Array) -> Array:
+        weighted = weigh(kept * values)
+        inside = scipy.linalg.cho_solve(factors, weighted[group], check_finite=False)
+        return kept * (weighted - weigh(spread(inside)))
+
+    return apply
+
+
+class DataMisfit:
+    """½ (H(x) − y)ᵀ R⁻¹ (H(x) − y), or a robust loss, for one set. Every rank holds all of y."""
+
+    def __init__(self, observations: Observations, times: Array, loss: str | None = None) -> None:
+        self.sensors, table = observations.sensors, observations.table
+        self.target = table.value.to_numpy()
+        self._weigh: Operator = noise_of(observations).solve
+        self.dot = np.dot
+        self._loss = None if loss is None else LOSSES[loss]
+        self._precisions = np.empty(0) if loss is None else 1 / table["std"].to_numpy()
+        self._sampling = Sampling(observations, interpolation_in_time(table.time.to_numpy(), times))
+        self._select_transposed = self._sampling.select.T.tocsr()
         self._transposed = matrix_of(self.sensors).T.tocsr()
 
     def observed_fields(self, states: Sequence[fd.Function]) -> list[fd.Function]:
         nonlinear = nonlinear_part_of(self.sensors) or (lambda state: state)
-        return [nonlinear(states[step]) for step in self.steps]
+        return [nonlinear(states[step]) for step in self._sampling.steps]
 
     def apply(self, fields: Pieces) -> Array:
-        channels = np.zeros((len(self.steps), len(self.sensors)))
-        for row, field in zip(channels, fields):
-            if field is not None:
-                row[:] = matrix_of(self.sensors) @ field
-        return global_sum(self.sensors.space.comm, self._select @ channels.ravel())
+        return self._sampling.of_fields(matrix_of(self.sensors), fields)
 
     def transpose(self, weighted: Array) -> Pieces:
-        channels = (self._select_transposed @ weighted).reshape(len(self.steps), -1)
+        channels = (self._select_transposed @ weighted).reshape(len(self._sampling.steps), -1)
         return [self._transposed @ row for row in channels]
+
+    def penalty(self, residual: Array) -> Penalty:
+        if self._loss is None:
+            weighted = self._weigh(residual)
+            return Penalty(residual @ weighted / 2, weighted, self._weigh)
+        value, slope, curvature = self._loss(self._precisions * residual)
+        weights = curvature * self._precisions**2
+        return Penalty(value.sum(), slope * self._precisions, lambda change: weights * change)
+
+    def without(self, left_out: Array) -> "DataMisfit":
+        other = copy.copy(self)
+        if self._loss is None:
+            other._weigh = _marginal(self._weigh, left_out)
+        else:
+            other._precisions = self._precisions * ~left_out
+        return other

@@ -18,26 +18,40 @@ from ..fields.arrays import Array, Layout
 from . import observation_noise
 from .formulation import Formulation
 from .observations import per_name, per_observation, presence_of
+from .series_noise import SeriesNoise
 
 
 class NoiseOperators:
-    """A `Noise` made concrete for one problem. An absent source is None."""
+    """A `Noise` made concrete for one problem. An absent source is None.
+
+    ``data_stds`` are those of the observations, if the `Noise` gives them.
+    """
 
     def __init__(self, problem: Formulation, noise: Noise) -> None:
         if not isinstance(noise, Noise):
             raise InputError(f"noise must be a Noise, not a {type(noise).__name__}.")
-        self.data = _data_operator(problem, noise)
-        self.background: CovarianceOperator | None = problem.prior
+        self.data, self.data_stds = _data_operator(problem, noise)
+        self.background: CovarianceOperator | None = _padded(problem.covariance, problem.layout)
         if isinstance(noise.background, int | float) and noise.background == 0:
             self.background = None
         elif noise.background is not None:
-            self.background = operator_of(noise.background, problem.layout, "Noise.background")
+            given = operator_of(noise.background, problem.layout.shown, "Noise.background")
+            self.background = _padded(given, problem.layout)
         self.model = None
-        if noise.model is not None:
+        if (model := problem.model_noise if noise.model is None else noise.model) is not None:
             layout, times = Layout([problem.model.space]), problem.model.times[1:]
-            self.model = ModelNoise(noise.model, noise.model_correlation, layout, times)
+            self.model = ModelNoise(model, noise.model_correlation, layout, times)
         elif noise.model_correlation is not None:
             raise InputError("model_correlation needs the covariance of one step's error, model.")
+
+
+def _padded(covariance: CovarianceOperator, layout: Layout) -> CovarianceOperator:
+    """The errors of a weak constraint's steps are the model's row, and not the background's."""
+    return CovarianceOperator(
+        covariance.kind,
+        lambda dual: layout.padded(covariance.action(dual[: layout.shown.size])),
+        draw=lambda rng: layout.padded(covariance.sample(rng)),
+    )
 
 
 def _of_each(problem: Formulation, given: PerSet, what: str, unnamed: float) -> Array:
@@ -54,14 +68,14 @@ def _of_each(problem: Formulation, given: PerSet, what: str, unnamed: float) -> 
     return problem.per_observation(given, what)
 
 
-def _data_operator(problem: Formulation, noise: Noise) -> CovarianceOperator:
+def _data_operator(problem: Formulation, noise: Noise) -> tuple[CovarianceOperator, Array | None]:
     table = problem.table
     if noise.data_covariance is not None:
         if noise.data_std is not None or noise.data_correlation is not None:
             raise InputError("Give either data_covariance, or data_std and data_correlation.")
-        return _from_covariance(problem, noise.data_covariance)
+        return _from_covariance(problem, noise.data_covariance), None
     if noise.data_std is None and noise.data_correlation is None:
-        return problem.noise
+        return problem.noise, None
     # A mapping that leaves some sensors out means the assumed values for them.
     assumed = table["std"].to_numpy() if "std" in table else np.full(len(table), np.nan)
     stds = assumed
@@ -71,12 +85,12 @@ def _data_operator(problem: Formulation, noise: Noise) -> CovarianceOperator:
     if not np.all(stds >= 0):
         raise InputError("data_std must give every observation a standard deviation of 0 or more.")
     if noise.data_correlation is None:
-        return observation_noise.independent(stds)
+        return observation_noise.independent(stds), stds
     memory = _of_each(problem, noise.data_correlation, "data_correlation", unnamed=0.0)
     if np.any(memory < 0):
         raise InputError("data_correlation is a time, and cannot be negative.")
     times = table.time.to_numpy()
-    return observation_noise.correlated_in_time(stds, problem.channels, times, memory)
+    return SeriesNoise(stds, problem.channels, times, memory).operator(), stds
 
 
 def _from_covariance(problem: Formulation, covariance: DataCovariance) -> CovarianceOperator:

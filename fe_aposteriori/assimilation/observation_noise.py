@@ -93,29 +93,3 @@ def of_fields(
         draw,
         covariance.depends_on_mesh,
     )
-
-
-def correlated_in_time(
-    stds: Array, channels: Array, times: Array, memory: Array
-) -> CovarianceOperator:
-    """Errors whose correlation within a channel is exp(−lag / memory): an AR(1) process."""
-    order = np.lexsort((times, channels))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        decay = np.nan_to_num(np.exp(-np.abs(np.diff(times[order])) / memory[order][1:]))
-    decay[np.diff(channels[order]) != 0] = 0.0
-    # The process is D⁻¹ (innovation × white noise), where D has ones and −decay below them.
-    innovation = np.sqrt(np.append(1.0, 1 - decay**2))
-    ones = np.ones(len(order))
-    lower, upper = np.array([ones, np.append(-decay, 0)]), np.array([np.append(0, -decay), ones])
-
-    def colour(white: Array) -> Array:
-        result = np.empty(len(order))
-        result[order] = scipy.linalg.solve_banded((1, 0), lower, innovation * white)
-        return stds * result
-
-    def action(values: Array) -> Array:
-        return colour(innovation * scipy.linalg.solve_banded((0, 1), upper, (stds * values)[order]))
-
-    return CovarianceOperator(
-        "AR(1)", action, draw=lambda rng: colour(rng.standard_normal(len(order)))
-    )

@@ -169,6 +169,12 @@ def noise_of(observations: Observations) -> CovarianceOperator:
     return observations._noise
 
 
+def with_noise(observations: Observations, stds: Array, noise: CovarianceOperator) -> Observations:
+    other = copy.copy(observations)
+    other.table, other._noise = observations.table.assign(std=stds), noise
+    return other
+
+
 def channels_of(observations: Observations) -> Array:
     """Each observation's row in the table of its sensors."""
     return observations._channels

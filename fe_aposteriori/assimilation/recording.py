@@ -1,6 +1,7 @@
 """The tape of a 4D-Var problem, and the linear maps that it defines."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import firedrake as fd
 import numpy as np
@@ -30,15 +31,16 @@ def record(
     """An ordinary tape of the cost, with its states and its compiled copy."""
     trajectory, states = Trajectory(), list[fd.Function]()
     with recording() as tape:
-        control = layout.functions(point)
-        controls = [Control(each) for each in enlist(control)]
-        total = least_squares(background, enlist(control))
-        for state in states_of(model, control):
+        whole = Layout(layout.spaces, as_list=layout.as_list or bool(layout.hidden))
+        fields, shown = enlist(whole.functions(point)), len(layout.shown.spaces)
+        controls = [Control(each) for each in fields]
+        total = least_squares(background, fields)
+        for state in states_of(model, layout.delist(fields[:shown]), fields[shown:]):
             trajectory.mark(state)
             states.append(state)
         for each in data:
             total += least_squares(each, each.observed_fields(states))
-        functional = ReducedFunctional(total, layout.delist(controls))
+        functional = ReducedFunctional(total, whole.delist(controls))
     sources = [each.block_variable for each in controls]
     copy = Compiled(tape, sources, total.block_variable, library, is_fresh=True)
     if copy.flaw:
@@ -56,6 +58,7 @@ class Recording:
         self.inputs = Watch(tape)
         steps = (step for step in self.cost.program.steps if isinstance(step, LeastSquares))
         self._misfits = [step for step in steps if step.misfit in data]
+        self._data = data
         self._ends = np.cumsum([len(each.target) for each in data])[:-1]
 
     def prediction(self, point: Array) -> Array:
@@ -66,6 +69,25 @@ class Recording:
     def latest_tangent(self) -> Array:
         """The change of the prediction in the latest tangent sweep."""
         return np.concatenate([step.prediction_tangent for step in self._misfits])
+
+    def latest_slope(self) -> Array:
+        """The misfit's gradient by the prediction: R⁻¹ (H(x) − y), or ρ′ for a robust loss."""
+        return np.concatenate([step.weighted for step in self._misfits])
+
+    def latest_sensitivities(self) -> Array:
+        """−R⁻¹ times the latest tangent. For a robust loss, ρ″ takes the place of R⁻¹."""
+        return -np.concatenate([step.curvature(step.prediction_tangent) for step in self._misfits])
+
+    @contextmanager
+    def leaving_out(self, mask: Array) -> Iterator[None]:
+        """Inside it, the cost lacks these observations."""
+        try:
+            for step, misfit, own in zip(self._misfits, self._data, np.split(mask, self._ends)):
+                step.use(misfit.without(own))
+            yield
+        finally:
+            for step, misfit in zip(self._misfits, self._data):
+                step.use(misfit)
 
     def observe(self, point: Array, direction: Array) -> Array:
         """G δθ, where G is the Jacobian of the prediction."""

@@ -12,7 +12,7 @@ from ..exceptions import InputError
 from ..fields.arrays import Space, global_sum, view
 from ..fields.cells import mesh_of
 from ..models.boundaries import boundary_names, boundary_tags
-from ..models.heat import Data, Heat
+from ..models.heat import Data, Heat, Named
 from .expressions import Expression
 from .heat_schema import FromSensor
 from .measurements import about
@@ -49,11 +49,13 @@ class HeatTranslation(Translation):
             raise InputError(f"{formula.text!r} is not finite everywhere on the mesh.")
         return field
 
-    def _data(
-        self, given: Expression | FromSensor, mesh: fd.MeshGeometry, times: np.ndarray
-    ) -> Data:
-        if not isinstance(given, Expression):
-            return self.measurements.boundary_values(given.sensor, times)
+    def _condition(self, name: str, given: Expression | FromSensor, mesh: fd.MeshGeometry) -> Named:
+        if isinstance(given, Expression):
+            return Named(name, self._data(given, mesh))
+        record = self.measurements.series[given.sensor]
+        return Named(given.sensor, record.to_numpy(), record.index.to_numpy())
+
+    def _data(self, given: Expression, mesh: fd.MeshGeometry) -> Data:
         if not given.variables:
             return self.evaluate(given, {})
         self.in_ufl(given, mesh, t=fd.Constant(0.0))  # Any mistake shows here, under its key.
@@ -70,10 +72,11 @@ class HeatTranslation(Translation):
                     if taken & set(tags := _tags(mesh, name)):
                         raise InputError("this boundary already has a condition.")
                     taken |= set(tags)
-                    conditions[tags] = self._data(given, mesh, times)
+                    noun = "boundary" if kind == "dirichlet" else "flux"
+                    conditions[tags] = self._condition(f"{noun} {name}", given, mesh)
         if keys.source:
             with about("model.source"):
-                options["source"] = self._data(keys.source, mesh, times)
+                options["source"] = self._data(keys.source, mesh)
         if keys.initial:
             with about("model.initial"):
                 options["initial"] = self._interpolated(keys.initial, space)

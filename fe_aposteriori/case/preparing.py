@@ -9,6 +9,7 @@ from ..assimilation.fourdvar import FourDVar
 from ..assimilation.observations import Observations
 from ..assimilation.sensors import Sensors
 from ..estimator.bounds import Limits
+from ..estimator.inputs import Input
 from ..estimator.qoi import QoI
 from ..estimator.stated import Errors, Noise
 from ..exceptions import InputError
@@ -33,6 +34,7 @@ class Prepared:
     qois: dict[str, QoI]
     errors: Errors
     noise: Noise
+    inputs: dict[str, Input]
     candidates: Sensors | None
     size: Size
     memory: float
@@ -80,6 +82,8 @@ def prepare(case: Case, measurements: Measurements, size: Size | None) -> Prepar
         errors = translation.errors(problem)
     with about("noise"):
         noise = translation.noise(problem)
+    with about("inputs"):
+        inputs = translation.inputs(problem)
     with about("studies.placement"):
         candidates = _candidates(translation, problem)
     return Prepared(
@@ -91,6 +95,7 @@ def prepare(case: Case, measurements: Measurements, size: Size | None) -> Prepar
         qois,
         errors,
         noise,
+        inputs,
         candidates,
         size,
         memory,

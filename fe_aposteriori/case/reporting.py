@@ -33,6 +33,10 @@ STUDIES = {
     "suspects": "Each sensor is tested against the analysis that all the others give.",
     "leave_out": "The impact is how far a sensor has moved the value from the background's, and "
     "if_dropped is the change that leaving it out would make.",
+    "blocks": "The change of the value without each block of time and each sensor, beside the size "
+    "that the stated errors would explain.",
+    "profile": "The 95 % interval with no Gaussian assumption. It covers only the errors that the "
+    "cost weighs.",
     "placement": "The new sensors that would lower the variance most, in order, and the variance "
     "that is left.",
     "refinement": "Each level halves the cells and the steps. The estimate is that of the level's "
@@ -97,8 +101,10 @@ def _fit(solved: Solved) -> list[Panel]:
         (Path(table.source).name, len(table.rows), skipped_in(table))
         for table in solved.prepared.measurements.tables
     ]
+    learnt = [Panel("What was learnt", listing=str(solved.learnt))] if solved.learnt else []
     return [
         Panel("Residuals", text, figure=figure, listing=str(solved.residuals)),
+        *learnt,
         Panel("Tables", table=pd.DataFrame(rows, columns=["file", "observations", "skipped"])),
     ]
 

@@ -18,7 +18,7 @@ from .studies import Finding
 
 TABLES_VERSION = 1
 REPORT = "report.html"
-TABLES = ("budget", "by_sensor", "by_observation", "by_step", *STUDIES)
+TABLES = ("budget", "by_sensor", "by_observation", "by_step", "unstated", *STUDIES)
 FILES = (REPORT, SUMMARY, CHECKPOINT, "fields.pvd", "states.pvd", *(f"{t}.csv" for t in TABLES))
 
 Findings = dict[str, dict[str, Finding]]
@@ -67,10 +67,15 @@ def _summary(solved: Solved, findings: Findings, warnings: list[str]) -> dict[st
         "warnings": len(warnings),
         **{f"warning_{number}": text for number, text in enumerate(warnings, start=1)},
     }
+    if solved.learnt:
+        summary |= {f"learnt.{name}": value for name, value in solved.learnt.table.value.items()}
+        summary["learnt.gross errors"] = len(solved.learnt.gross)
     for name, budget in solved.budgets.items():
         low, high = budget.interval()
         own: dict[str, object] = {"value": budget.value, "bias": budget.bias, "std": budget.std}
         own |= {"low": low, "high": high}
+        for key, texts in (("finding", budget.findings), ("improve", budget.improvements.action)):
+            own |= {f"{key}_{number}": text for number, text in enumerate(texts, start=1)}
         for source, row in budget.table.iterrows():
             own |= {f"{source.replace(': ', '_')}.{key}": value for key, value in row.items()}
         for study, found in findings.items():
@@ -88,6 +93,7 @@ def write_results(
         "by_sensor": {name: by_sensor(budget) for name, budget in budgets},
         "by_observation": {name: budget.observations for name, budget in budgets},
         "by_step": {name: budget.by_step.reset_index() for name, budget in budgets},
+        "unstated": {name: budget.unstated.reset_index() for name, budget in budgets},
         **{study: {q: each.table for q, each in own.items()} for study, own in findings.items()},
     }
     for name, by_qoi in tables.items():

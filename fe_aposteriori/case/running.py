@@ -47,6 +47,8 @@ def run_case(path: Path, folder: Path | None, overwrite: bool, dry_run: bool) ->
             except ConvergenceError as error:
                 raise NumericalError(f"A time step could not be solved. {error}") from None
             findings = run_studies(solved, attempt)
+            if solved.learnt:
+                say(f"\n{solved.learnt}")
             for name, budget in solved.budgets.items():
                 unit = f" ({case.qois[name].unit})" if case.qois[name].unit else ""
                 say(f"\n{name}{unit}\n{budget}")

@@ -11,6 +11,7 @@ from .values import (
     Duration,
     File,
     Moment,
+    NotNegative,
     OneOrMore,
     Positive,
     Section,
@@ -102,6 +103,9 @@ class Noise(Section):
     data_std: ValueOrTable[Annotated[float, Field(ge=0)], dict[str, float]] | None = None
     data_correlation: ValueOrTable[Moment, dict[str, Moment]] | None = None
     from_residuals: bool = False
+    learn: bool = False
+    weak_constraint: bool = False
+    loss: Literal["huber", "student-t"] | None = None
     background: bool = True
     model: Any = None
     model_correlation: Duration | None = None
@@ -110,6 +114,25 @@ class Noise(Section):
     def _one_source_for_the_data(self) -> Self:
         if self.from_residuals and (self.data_std, self.data_correlation) != (None, None):
             raise InputError("from_residuals replaces data_std and data_correlation.")
+        if self.learn and self.states_the_data:
+            raise InputError("learn replaces data_std, data_correlation and from_residuals.")
+        if self.weak_constraint and (self.model is None or self.model_correlation):
+            raise InputError("weak_constraint needs model, and takes no model_correlation.")
+        return self
+
+    @property
+    def states_the_data(self) -> bool:
+        return self.from_residuals or (self.data_std, self.data_correlation) != (None, None)
+
+
+class Input(Section):
+    bias: OneOrMore[float] | None = None
+    std: OneOrMore[NotNegative] | None = None
+
+    @model_validator(mode="after")
+    def _has_an_error(self) -> Self:
+        if not self.model_fields_set:
+            raise InputError("give its bias, its std, or both.")
         return self
 
 
@@ -132,6 +155,8 @@ class Studies(Section):
     refinement_levels: Annotated[int, Field(ge=2, le=10)] | None = None
     suspects: bool = False
     leave_out: bool = False
+    blocks: Annotated[int, Field(ge=2, le=100)] | None = None
+    profile: bool = False
     placement: Placement | None = None
 
 
@@ -155,6 +180,7 @@ class Case(Section):
     qois: Any
     errors: Any
     noise: Any
+    inputs: dict[str, Input] = {}
     studies: Studies = Field(default_factory=Studies)
     solver: Solver = Field(default_factory=Solver)
 
@@ -176,6 +202,14 @@ class Case(Section):
         for study in ("validation", "second_order"):
             if getattr(self.studies, study) and not self.has_errors:
                 raise InputError(f"studies.{study} needs some known errors, in [errors].")
+        for study in ("discretisation", "refinement_levels"):
+            if getattr(self.studies, study) and self.noise.weak_constraint:
+                raise InputError(f"studies.{study} does not go with noise.weak_constraint.")
+        for study in ("suspects", "leave_out", "placement"):
+            if getattr(self.studies, study) and self.noise.loss and not self.noise.learn:
+                raise InputError(
+                    f"studies.{study} assumes Gaussian errors, so takes no noise.loss."
+                )
         for name in self.errors.background or {}:
             if name not in self.priors:
                 raise InputError(f"errors.background.{name}: that is not among the controls.")

@@ -5,14 +5,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
-from firedrake import ConvergenceError
+from firedrake import ConvergenceError, MeshGeometry
 
+from ..assimilation.fourdvar import FourDVar
 from ..estimator.analysis import Analysis, optimum_of
 from ..estimator.budget import Budget
 from ..estimator.stated import Noise
 from ..exceptions import NumericalError, TrustWarning
 from ..studies.consistency import Consistency, consistency
-from ..studies.discretisation import DiscretisationError, discretisation_error
+from ..studies.discretisation import Builder, DiscretisationError, discretisation_error
+from ..studies.learning import LearntNoise, learn_noise, with_learnt
 from .preparing import Prepared
 
 Found = TypeVar("Found")
@@ -42,6 +44,7 @@ class Solved:
     noise: Noise
     budgets: dict[str, Budget]
     discretisation: dict[str, DiscretisationError]
+    learnt: LearntNoise | None
 
 
 def _minimised(prepared: Prepared) -> Analysis:
@@ -61,7 +64,9 @@ def _residuals_and_noise(prepared: Prepared, analysis: Analysis) -> tuple[Consis
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The error bars are too small", TrustWarning)
         residuals = consistency(analysis)
-    noise, remedy = prepared.noise, "So the error bars may be too small: see noise.from_residuals."
+    noise, remedy = prepared.noise, "So the error bars may be too small: see noise.learn."
+    if prepared.case.noise.learn:
+        remedy = "The error bars use the errors that were learnt from the data instead."
     if prepared.case.noise.from_residuals:
         found = residuals.noise
         noise = replace(noise, data_std=found.data_std, data_correlation=found.data_correlation)
@@ -72,26 +77,41 @@ def _residuals_and_noise(prepared: Prepared, analysis: Analysis) -> tuple[Consis
     return residuals, noise
 
 
+def builder(prepared: Prepared, learnt: LearntNoise | None) -> Builder:
+    """The problem that was solved, on any mesh."""
+
+    def build(mesh: MeshGeometry, step: float) -> FourDVar:
+        problem = prepared.translation.problem(mesh, step)
+        return problem if learnt is None else with_learnt(learnt, problem)
+
+    return build
+
+
 def _discretisation_errors(
-    prepared: Prepared, analysis: Analysis
+    prepared: Prepared, analysis: Analysis, build: Builder
 ) -> dict[str, DiscretisationError]:
-    return {
-        name: discretisation_error(analysis, qoi, prepared.translation.problem, 1.0)
-        for name, qoi in prepared.qois.items()
-    }
+    return {n: discretisation_error(analysis, qoi, build, 1.0) for n, qoi in prepared.qois.items()}
 
 
 def solve(prepared: Prepared, attempt: Attempts) -> Solved:
     analysis, case = _minimised(prepared), prepared.case
     residuals, noise = _residuals_and_noise(prepared, analysis)
+    learnt = learn_noise(analysis) if case.noise.learn else None
+    analysis = analysis if learnt is None else learnt.analysis
     errors: dict[str, DiscretisationError] = {}
     if case.studies.discretisation:
-        errors = attempt("discretisation", _discretisation_errors, prepared, analysis) or {}
-    rtol = case.solver.hessian_rtol
+        build = builder(prepared, learnt)
+        errors = attempt("discretisation", _discretisation_errors, prepared, analysis, build) or {}
     budgets = {
         name: analysis.budget(
-            qoi, prepared.errors, noise, discretisation=errors.get(name), rtol=rtol
+            qoi,
+            prepared.errors,
+            noise,
+            inputs=prepared.inputs,
+            leave_out=case.studies.blocks,
+            discretisation=errors.get(name),
+            rtol=case.solver.hessian_rtol,
         )
         for name, qoi in prepared.qois.items()
     }
-    return Solved(prepared, analysis, residuals, noise, budgets, errors)
+    return Solved(prepared, analysis, residuals, noise, budgets, errors, learnt)

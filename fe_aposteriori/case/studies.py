@@ -21,7 +21,7 @@ from ..studies.posterior import Posterior, posterior
 from ..studies.refinement import uniform_study
 from ..studies.second_order import second_order_estimate
 from ..studies.suspects import suspect_sensors
-from .solving import Attempts, Solved
+from .solving import Attempts, Solved, builder
 
 # How far an estimate may be from the actual error, as a share of it, with no warning.
 DOUBTFUL = 0.25
@@ -47,7 +47,7 @@ class Studies:
 
     @cached_property
     def _ideal(self) -> Analysis:
-        problem = self._prepared.problem.perturbed(self._prepared.errors, scale=-1.0)
+        problem = self._analysis.problem.perturbed(self._prepared.errors, scale=-1.0)
         options = self._case.solver.model_dump(include={"method", "rtol", "max_iterations"})
         ideal = problem.solve(
             self._analysis.control,
@@ -84,7 +84,7 @@ class Studies:
     def refinement(self, name: str) -> Finding:
         assimilation_of(self._analysis, "The refinement study")  # Its solves take no bounds.
         study = uniform_study(
-            self._prepared.translation.problem,
+            builder(self._prepared, self._solved.learnt),
             self._prepared.qois[name],
             self._prepared.mesh,
             1.0,
@@ -107,12 +107,10 @@ class Studies:
         return Finding(table.reset_index(), figures, plots.convergence({name: study}))
 
     def suspects(self, name: str) -> Finding:
-        keys = self._case.noise
-        stated = keys.from_residuals or (keys.data_std, keys.data_correlation) != (None, None)
         table = suspect_sensors(
             self._analysis,
             self._prepared.qois[name],
-            noise=self._solved.noise if stated else None,
+            noise=self._solved.noise if self._case.noise.states_the_data else None,
             posterior=self._posterior,
         )
         if len(suspects := table[table.suspect]):
@@ -127,6 +125,15 @@ class Studies:
         table = table.sort_values("if_dropped", key=abs, ascending=False)
         figures = {"sensor": table.index[0], "if_dropped": table.if_dropped.iloc[0]}
         return Finding(table.reset_index(), figures)
+
+    def blocks(self, name: str) -> Finding:
+        table = self._solved.budgets[name].left_out
+        table = table.sort_values("p_value", kind="stable").reset_index()
+        return Finding(table, {"disagreeing": int(table.disagrees.sum()), "first": table.group[0]})
+
+    def profile(self, name: str) -> Finding:
+        low, high = self._analysis.profile(self._prepared.qois[name])
+        return Finding(pd.DataFrame({"low": [low], "high": [high]}), {"low": low, "high": high})
 
     def placement(self, name: str) -> Finding:
         keys, candidates = self._case.studies.placement, self._prepared.candidates
@@ -146,6 +153,8 @@ def run_studies(solved: Solved, attempt: Attempts) -> dict[str, dict[str, Findin
         (keys.second_order, studies.second_order),
         (keys.suspects, studies.suspects),
         (keys.leave_out, studies.leave_out),
+        (keys.blocks, studies.blocks),
+        (keys.profile, studies.profile),
         (keys.placement, studies.placement),
         (keys.refinement_levels, studies.refinement),
     ]

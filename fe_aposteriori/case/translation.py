@@ -10,10 +10,13 @@ from pyadjoint import stop_annotating
 from ufl.classes import Expr
 
 from ..assimilation.fourdvar import FourDVar, parts_of_problem
+from ..assimilation.named_inputs import NamedInputs
 from ..assimilation.noise import NoiseOperators
 from ..assimilation.observations import Observations
 from ..assimilation.sensors import Sensors
 from ..estimator.covariance import Covariance
+from ..estimator.inputs import Input
+from ..estimator.named_inputs import EVERY, named_term
 from ..estimator.qoi import Forecast, QoI
 from ..estimator.stated import Errors, Forcing, Noise
 from ..exceptions import InputError
@@ -91,7 +94,13 @@ class Translation(ABC):
                 background.append(self.background(model, name))
                 prior.append(covariance_of(background[-1].function_space(), keys))
         observations = [Observations.from_table(model, each) for each in self.measurements.tables]
-        return FourDVar(model, background, prior, observations)
+        noise, model_noise = self.case.noise, None
+        if noise.weak_constraint:
+            with about("noise.model"):
+                model_noise = covariance_of(model.space, noise.model)
+        return FourDVar(
+            model, background, prior, observations, model_noise=model_noise, loss=noise.loss
+        )
 
     def _weight(self, keys: schema.Mean, mesh: fd.MeshGeometry) -> tuple[Expr | float, float]:
         """A QoI's weight as a measure, and the integral of it."""
@@ -157,8 +166,18 @@ class Translation(ABC):
             data_std=keys.data_std,
             data_correlation=keys.data_correlation,
             background=None if keys.background else 0,
-            model=keys.model and covariance_of(problem.model.space, keys.model),
+            model=None
+            if keys.weak_constraint
+            else keys.model and covariance_of(problem.model.space, keys.model),
             model_correlation=keys.model_correlation,
         )
         NoiseOperators(parts_of_problem(problem), noise)  # Likewise.
         return noise
+
+    def inputs(self, problem: FourDVar) -> dict[str, Input]:
+        inputs, named = {}, NamedInputs(parts_of_problem(problem))
+        for name, keys in self.case.inputs.items():
+            row = f"every {name.removeprefix(EVERY)}" if name.startswith(EVERY) else name
+            inputs[row] = Input(name, bias=keys.bias, std=keys.std)
+            named_term(row, inputs[row], named.names)  # Likewise.
+        return inputs

@@ -1,40 +1,31 @@
 """A solved inverse problem, and the questions that it answers."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, singledispatch
 from typing import Generic, Protocol, TypeVar
 
 import firedrake as fd
-import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, TrustWarning
+from ..exceptions import InputError
 from ..fields.arrays import Array, Control, Layout, enlist
-from .budget import ONE_PERCENT, Budget, JointBudget
+from .agreement import with_agreement
+from .budget import Budget, JointBudget
 from .clients import Client, OwnTape
-from .covariance import require_variance
 from .covariance_kinds import Operator
-from .factors import ImpactFactors, weights_of
+from .factors import ImpactFactors
+from .groups import LeaveOut
 from .hessian import Stop
-from .inputs import (
-    Input,
-    Inputs,
-    Sensitivities,
-    Term,
-    everything_read,
-    label_of,
-    require_input,
-    terms_of,
-)
-from .optimum import Answer, Optimum, Request
+from .inputs import Inputs
+from .ledger import Ledger
+from .optimum import Optimum, Request
+from .profile import profile_interval
 from .qoi import QoI
 from .quasi_newton import Preconditioner, approximate_inverse
 from .stated import Errors, Noise
 
 Problem = TypeVar("Problem")
-Terms = Mapping[str, list[Term]]
 
 
 class Discretisation(Protocol):
@@ -56,19 +47,9 @@ def duals_of(where: object, layout: Layout) -> Iterator[Array]:
     """Functionals of the control. Sensors register themselves, and give one for each channel."""
     duals = enlist(where)
     spaces = [each.function_space().dual() for each in duals if isinstance(each, fd.Cofunction)]
-    if spaces != layout.spaces:
+    if spaces != layout.shown.spaces:
         raise InputError("Expected a Cofunction in the dual space of each control.")
     yield layout.join(duals)
-
-
-def _covariance(terms: list[Term], left: Answer, right: Answer) -> Array:
-    """Each term's share of the covariance of two QoIs."""
-    shares = [
-        term.like.dot(left.gradients[key], term.noise.action(right.gradients[key]))
-        for term in terms
-        if term.noise is not None and (key := id(term.item))
-    ]
-    return np.array(shares)
 
 
 class Analysis(Generic[Problem]):
@@ -150,94 +131,15 @@ class Analysis(Generic[Problem]):
         request = Request(preconditioner, method, rtol, max_iterations, verify, progress)
         return self._optimum.answer(self._optimum.linearise(qoi), request).impact
 
-    def _terms(self, errors: Errors | None, noise: Noise | None, inputs: Inputs | None) -> Terms:
-        if isinstance(errors, Mapping | Input):
-            raise InputError("Give the mapping of Inputs by its keyword: inputs={...}.")
-        self._client.expect(errors, noise)
-        return terms_of({} if inputs is None else inputs)
-
-    def _answers(
-        self, qois: Mapping[str, QoI], terms: Terms, request: Request
-    ) -> dict[str, Answer]:
-        optimum, named = self._optimum, [(n, t.item) for n, own in terms.items() for t in own]
-        optimum.include(*qois.values())
-        items = [item for _, item in named]
-        if not terms and self._client.lists_inputs:
-            items = list(everything_read(optimum.cost))
-        linear = {name: optimum.linearise(qoi, items) for name, qoi in qois.items()}
-        for name, item in named:
-            is_read = any(id(item) in each.by_input for each in linear.values())
-            require_input(optimum.cost, item, name, is_read)
-        read = self._client.read_sweep
-        return {name: optimum.answer(each, request, items, read) for name, each in linear.items()}
-
-    def _listing(self, answer: Answer) -> tuple[pd.DataFrame, Sensitivities]:
-        by_name: dict[str, list] = {}
-        for item in everything_read(self._optimum.cost):
-            by_name.setdefault(label_of(item), []).append(item)
-        effects = {n: 0.01 * sum(answer.effects[id(i)] for i in own) for n, own in by_name.items()}
-        ranked = pd.Series(effects, dtype=float).sort_values(
-            key=abs, ascending=False, kind="stable"
-        )
-        gradients = {
-            name: (own if len(own) > 1 else own[0], [answer.gradients[id(i)] for i in own])
-            for name, own in by_name.items()
-        }
-        rows = pd.DataFrame({"bias": np.nan, "std": np.nan, ONE_PERCENT: ranked})
-        return rows, Sensitivities(gradients)
-
-    @staticmethod
-    def _rows(answer: Answer, inputs: Inputs, terms: Terms) -> tuple[pd.DataFrame, Sensitivities]:
-        rows, gradients = {}, {}
-        for name, own in terms.items():
-            arrays = [answer.gradients[id(term.item)] for term in own]
-            biases = [t.like.dot(g, t.bias) for t, g in zip(own, arrays) if t.bias is not None]
-            variance = require_variance(_covariance(own, answer, answer), repr(name))
-            rows[name] = (float(sum(biases)), np.sqrt(variance))
-            gradients[name] = (inputs[name].value, arrays)
-        table = pd.DataFrame.from_dict(rows, orient="index", columns=["bias", "std"], dtype=float)
-        return table, Sensitivities(gradients)
-
-    def _budget(
-        self, answer: Answer, inputs: Inputs | None, terms: Terms, error: Discretisation | None
-    ) -> Budget:
-        budget, is_listing = self._client.budget(answer), not terms and self._client.lists_inputs
-        rows, fields = (
-            self._listing(answer) if is_listing else self._rows(answer, inputs or {}, terms)
-        )
-        if taken := [name for name in terms if name in (*budget.table.index, "total")]:
-            raise InputError(
-                f"The budget has a row {taken[0]!r} already. Give the input another name."
-            )
-        parts = [each for each in (budget.table[:-1], rows, budget.table[-1:]) if len(each)]
-        table = pd.concat(parts).rename_axis("source")
-        if error is not None:
-            if not belongs_to(error, self, answer.impact):
-                raise InputError("That is not the DiscretisationError of this analysis and QoI.")
-            table.loc["discretisation: space"] = error.space, 0.0
-            table.loc["discretisation: time"] = error.time, 0.0
-        budget = replace(budget, table=table, sensitivities=fields, held=self.held)
-        self._client.review(budget)
-        self._warn_if_one_sided(budget, answer)
-        return budget
-
-    def _warn_if_one_sided(self, budget: Budget, answer: Answer) -> None:
-        optimum, weights = self._optimum, weights_of(answer.impact)
-        if optimum.bounds is None:
-            return
-        stated = budget.table.drop("optimiser")
-        error = abs(stated["bias"].sum()) + 2 * np.sqrt((stated["std"] ** 2).sum())
-        message = optimum.bounds.one_sidedness(
-            optimum.solver,
-            optimum.point,
-            optimum.cost.gradient(optimum.point),
-            weights.influence,
-            weights.qoi_gradient,
-            answer.left_over,
-            stated[ONE_PERCENT].abs().max() if ONE_PERCENT in stated else error,
-        )
-        if message:
-            warnings.warn(message, TrustWarning, stacklevel=4)
+    def _with_discretisation(self, budget: Budget, error: Discretisation | None) -> Budget:
+        if error is None:
+            return budget
+        if not belongs_to(error, self, budget.impact):
+            raise InputError("That is not the DiscretisationError of this analysis and QoI.")
+        table = budget.table.copy()
+        table.loc["discretisation: space"] = error.space, 0.0
+        table.loc["discretisation: time"] = error.time, 0.0
+        return replace(budget, table=table)
 
     def budget(
         self,
@@ -246,6 +148,7 @@ class Analysis(Generic[Problem]):
         noise: Noise | None = None,
         *,
         inputs: Inputs | None = None,
+        leave_out: LeaveOut | None = None,
         discretisation: Discretisation | None = None,
         preconditioner: Preconditioner | None = None,
         method: str = "cg",
@@ -266,15 +169,23 @@ class Analysis(Generic[Problem]):
         inputs
             An `Input` for each further row, by name. With none, the budget of your own tape lists
             all that it reads, by what a change of 1 % does to the QoI.
+        leave_out
+            Tests whether the answer holds across the data, for a short Hessian solve a group, and
+            adds an "unexplained" row if not. For a `FourDVar` a number of blocks of time, such as
+            4; each sensor is left out too. On your own tape, the names of the inputs that are data.
         discretisation
             The QoI's `DiscretisationError`, which adds a line for space and one for time.
         preconditioner, method, rtol, max_iterations, verify, progress
             As for `impact_factors`.
         """
-        terms = self._terms(errors, noise, inputs)
+        ledger = Ledger(self._optimum, self._client, errors, noise, inputs)
         request = Request(preconditioner, method, rtol, max_iterations, verify, progress)
-        (answer,) = self._answers({"": qoi}, terms, request).values()
-        return self._budget(answer, inputs, terms, discretisation)
+        (linear,) = ledger.linearised({"": qoi}).values()
+        answer = ledger.answer(linear, request)
+        budget = self._with_discretisation(ledger.budget(answer), discretisation)
+        if leave_out is not None:
+            budget = with_agreement(budget, ledger, linear, answer, leave_out)
+        return ledger.finished(budget, answer)
 
     def joint_budget(
         self,
@@ -300,22 +211,25 @@ class Analysis(Generic[Problem]):
         discretisation = discretisation or {}
         if not isinstance(discretisation, Mapping) or not discretisation.keys() <= qois.keys():
             raise InputError("discretisation must map the QoIs' names to DiscretisationErrors.")
-        terms = self._terms(errors, noise, inputs)
+        ledger = Ledger(self._optimum, self._client, errors, noise, inputs)
         request = Request(preconditioner, method, rtol, max_iterations, verify, progress)
-        answers = self._answers(qois, terms, request)
-        budgets = {
-            name: self._budget(each, inputs, terms, discretisation.get(name))
-            for name, each in answers.items()
-        }
-        everything = [term for own in terms.values() for term in own]
-        covariance = [
-            [
-                self._client.covariance(left, right) + _covariance(everything, left, right).sum()
-                for right in answers.values()
-            ]
-            for left in answers.values()
-        ]
+        answers = {n: ledger.answer(q, request) for n, q in ledger.linearised(qois).items()}
+        budgets = {}
+        for name, answer in answers.items():
+            budget = self._with_discretisation(ledger.budget(answer), discretisation.get(name))
+            budgets[name] = ledger.finished(budget, answer)
+        covariance = [[ledger.covariance(a, b) for b in answers.values()] for a in answers.values()]
         return JointBudget(budgets, pd.DataFrame(covariance, index=list(qois), columns=list(qois)))
+
+    def profile(self, qoi: QoI, level: float = 0.95, *, scale: float = 1.0) -> tuple[float, float]:
+        """The interval without the Gaussian assumption. It warns if that assumption is poor.
+
+        Its ends are the least and the greatest QoI at which the cost has risen by z²/2, with
+        z = 1.96 for 95 %. So it covers the errors that the cost weighs, and no other rows of a
+        budget. ``scale`` times the cost must be minus the log of the posterior, as it is for a
+        `FourDVar`: for a plain sum of squares with noise σ, it is 1 / (2 σ²).
+        """
+        return profile_interval(self._optimum, qoi, level, scale)
 
     def covariance_columns(
         self, where: object, *, rtol: float = 1e-8, max_iterations: int = 1000

@@ -42,7 +42,7 @@ class Bounds:
         """From (lower, upper), or as ``MinimizationProblem`` takes them, if that is unambiguous."""
         if given is None:
             return None
-        sides, count = enlist(given), len(layout.spaces)
+        sides, count = enlist(given), len(layout.shown.spaces)
         if len(sides) == count != 2 and all(len(enlist(pair)) == 2 for pair in sides):
             sides = list(zip(*sides))
         if len(sides) != 2 or any(len(enlist(side)) not in (1, count) for side in sides):
@@ -51,8 +51,11 @@ class Bounds:
                 f"entry for each of the {count}."
             )
         lower, upper = (
-            np.concatenate(
-                [_values(*pair, absent) for pair in zip(enlist(side) * count, layout.spaces)]
+            layout.padded(
+                np.concatenate(
+                    [_values(*p, absent) for p in zip(enlist(side) * count, layout.shown.spaces)]
+                ),
+                absent,
             )
             for side, absent in zip(sides, (-np.inf, np.inf))
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from html import escape
 from statistics import NormalDist
 
 import numpy as np
@@ -10,12 +11,13 @@ import pandas as pd
 from ..exceptions import InputError
 from ..fields.arrays import Array
 from ..fields.checks import require_probability
+from .advice import improvements
 from .estimate import ErrorEstimate
 from .factors import ImpactFactors
 from .inputs import Sensitivity
 
 ONE_PERCENT = "1 % more"
-MOST_LISTED = 20
+MOST_LISTED, MOST_OF_A_KIND = 20, 3
 
 
 def uniform_readings(table: pd.DataFrame) -> Array:
@@ -49,6 +51,14 @@ class Budget:
         derivative; for a list of inputs a list.
     held
         How many of the control's unknowns are held at a bound.
+    unstated
+        A row for each input of a `FourDVar` that is not in the budget: the QoI's ``sensitivity``
+        to it, and the size of error at which it would be ``matching`` the whole std.
+    findings
+        In words, each sign that the stated errors are not the whole story.
+    left_out
+        With ``leave_out``, for each group: the QoI's ``change`` without it, the size that is
+        ``expected`` of that, a ``p_value`` that allows for their number, and if it ``disagrees``.
     """
 
     value: float
@@ -59,6 +69,14 @@ class Budget:
     impact: ImpactFactors
     sensitivities: Mapping[str, Sensitivity | list[Sensitivity]] = field(default_factory=dict)
     held: int = 0
+    unstated: pd.DataFrame = field(default_factory=pd.DataFrame)
+    findings: tuple[str, ...] = ()
+    left_out: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @property
+    def improvements(self) -> pd.DataFrame:
+        """What would help most, by source: the ``action`` in words, and the ``std`` it leaves."""
+        return improvements(self.table, self.observations)
 
     @property
     def bias(self) -> float:
@@ -91,13 +109,14 @@ class Budget:
         return grouped[["sensitivity", "contribution", "variance"]].sum()
 
     def _headline(self) -> str:
-        held = f"; {self.held:,} controls held at a bound" * bool(self.held)
+        tail = f"; {self.held:,} controls held at a bound" * bool(self.held)
+        tail += f". BUT {'; and '.join(self.findings)}." * bool(self.findings)
         if ONE_PERCENT in self.table:
-            return f"QoI = {self.value:.6g}; no errors are named, so here is what it reads{held}"
+            return f"QoI = {self.value:.6g}; no errors are named, so here is what it reads{tail}"
         low, high = self.interval()
         if not self.std:
-            return f"QoI = {self.value:.6g}; without its errors {low:.6g}{held}"
-        return f"QoI = {self.value:.6g}; without its errors {low:.6g} to {high:.6g} (95 %){held}"
+            return f"QoI = {self.value:.6g}; without its errors {low:.6g}{tail}"
+        return f"QoI = {self.value:.6g}; without its errors {low:.6g} to {high:.6g} (95 %){tail}"
 
     def __repr__(self) -> str:
         table = shown_table(self)
@@ -109,10 +128,33 @@ class Budget:
             lines.append(str(source).ljust(width) + "".join(f"{cell:>12}" for cell in cells))
         if rest := len(table) - len(shown):
             lines.append(f"and {rest} smaller ones, in .table")
-        return "\n".join(lines)
+        return "\n".join([*lines, *self._notes()])
+
+    def _notes(self) -> list[str]:
+        lines = []
+        if len(unstated := shown_unstated(self)):
+            lines.append("Inputs not in the budget, and the error that would match the whole std:")
+            lines += [f"  {name:<32} {size:.2g}" for name, size in unstated.matching.items()]
+            if rest := len(self.unstated) - len(unstated):
+                lines.append(f"  and {rest:,} that matter less, in .unstated")
+        if ONE_PERCENT not in self.table and len(actions := self.improvements.action):
+            lines += ["What to improve:", *(f"  {k}. {a}" for k, a in enumerate(actions, start=1))]
+        return lines
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._headline()}</p>{shown_table(self).to_html(float_format='{:.4g}'.format)}"
+        table = shown_table(self).to_html(float_format="{:.4g}".format)
+        notes = escape("\n".join(self._notes()))
+        return f"<p>{escape(self._headline())}</p>{table}<pre>{notes}</pre>"
+
+
+def shown_unstated(budget: Budget) -> pd.DataFrame:
+    """Of each kind, such as positions, those that matter most. Kinds differ in their units."""
+    if not len(budget.unstated) or not budget.std:
+        return budget.unstated[:0]
+    ranked = budget.unstated[np.isfinite(budget.unstated.matching)].sort_values("matching")
+    kinds = ranked.index.str.split().str[-1]
+    shown = ranked.assign(kind=kinds).groupby("kind").head(MOST_OF_A_KIND)
+    return shown.sort_values("kind", kind="stable").drop(columns="kind")
 
 
 def shown_table(budget: Budget) -> pd.DataFrame:

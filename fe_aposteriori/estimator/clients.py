@@ -1,19 +1,22 @@
 """What the maker of a tape adds to its analysis."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, TrustWarning
-from ..fields.arrays import Array
 from ..fields.cells import mesh_of
+from ..tape.index import Item
 from .budget import Budget
 from .estimate import add_up
 from .factors import ImpactFactors, weights_of
-from .optimum import Answer, Optimum
+from .groups import Group, LeaveOut, groups_of_inputs
+from .inputs import Term
+from .optimum import Answer, Optimum, Reading
 from .stated import Errors, Noise
 
 # The share of the cost beyond which a point is no optimum, and within which
@@ -26,10 +29,21 @@ class Client(Protocol):
 
     lists_inputs: bool
 
+    @property
+    def input_names(self) -> pd.Index:
+        """The name of each entry in a reading's ``inputs``."""
+
+    @property
+    def fields(self) -> Mapping[str, Item]:
+        """Those of the named inputs that the sweep must trace."""
+
+    def covered_inputs(self) -> Sequence[str]:
+        """Those whose errors are in its own rows."""
+
     def expect(self, errors: Errors | None, noise: Noise | None) -> None:
         """Check the errors that the next budgets are to weigh."""
 
-    def read_sweep(self) -> Array | None:
+    def read_sweep(self, with_inputs: bool) -> Reading:
         """Called while the variables hold their derivatives along −ζ."""
 
     def budget(self, answer: Answer) -> Budget:
@@ -38,7 +52,13 @@ class Client(Protocol):
     def review(self, budget: Budget) -> None:
         """Warn of what the finished budget shows."""
 
+    def bias(self, answer: Answer) -> float: ...
+
     def covariance(self, left: Answer, right: Answer) -> float: ...
+
+    def groups(
+        self, leave_out: LeaveOut, inputs: Mapping[str, Sequence[Term]], answer: Answer
+    ) -> list[Group]: ...
 
     def residuals(self) -> pd.DataFrame: ...
 
@@ -50,6 +70,11 @@ class OwnTape:
     optimum: Optimum
     causes: str = ""
     lists_inputs: bool = True
+    input_names: pd.Index = field(default_factory=lambda: pd.Index([], dtype=str))
+    fields: Mapping[str, Item] = field(default_factory=dict)
+
+    def covered_inputs(self) -> Sequence[str]:
+        return ()
 
     def expect(self, errors: Errors | None, noise: Noise | None) -> None:
         if errors is not None or noise is not None:
@@ -58,8 +83,8 @@ class OwnTape:
                 "inputs={'data': fa.Input(observed, bias=..., std=...)}."
             )
 
-    def read_sweep(self) -> None:
-        return None
+    def read_sweep(self, with_inputs: bool) -> Reading:
+        return Reading()
 
     def budget(self, answer: Answer) -> Budget:
         impact, index = answer.impact, pd.Index(["optimiser"], name="source")
@@ -78,8 +103,16 @@ class OwnTape:
         if self.causes and not optimum.failure and optimum.would_move(share, *line):
             warnings.warn(not_an_optimum(impact, self.causes), TrustWarning, stacklevel=4)
 
+    def bias(self, answer: Answer) -> float:
+        return 0.0
+
     def covariance(self, left: Answer, right: Answer) -> float:
         return 0.0
+
+    def groups(
+        self, leave_out: LeaveOut, inputs: Mapping[str, Sequence[Term]], answer: Answer
+    ) -> list[Group]:
+        return groups_of_inputs(self.optimum.cost, leave_out, inputs)
 
     def residuals(self) -> pd.DataFrame:
         raise InputError(needs_sensors("A table of residuals"))

@@ -233,6 +233,14 @@ def _operator_on(covariance: object, space: Space, what: str) -> CovarianceOpera
     return covariance._operator
 
 
+def scaled_covariance(covariances: Covariances, layout: Layout, factor: float) -> list[Covariance]:
+    """With each standard deviation times a factor."""
+    pairs = zip(enlist(covariances), layout.spaces)
+    return [
+        Covariance(V, _operator_on(each, V, "The covariance").times(factor)) for each, V in pairs
+    ]
+
+
 def operator_of(covariances: object, layout: Layout, what: str) -> CovarianceOperator:
     """One covariance for each field of a layout, ours or Firedrake's, as one operator."""
     covariances = enlist(covariances)

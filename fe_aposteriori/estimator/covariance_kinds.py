@@ -53,6 +53,16 @@ class CovarianceOperator:
             raise InputError(f"A {self.kind} covariance cannot draw samples.")
         return self.draw(rng)
 
+    def times(self, factor: float) -> "CovarianceOperator":
+        """That of the errors times a factor."""
+        return CovarianceOperator(
+            self.kind,
+            lambda x: factor**2 * self.action(x),
+            lambda x: self.solve(x) / factor**2,
+            lambda rng: factor * self.sample(rng),
+            self.depends_on_mesh,
+        )
+
 
 def side_by_side(
     parts: Sequence[CovarianceOperator], sizes: Sequence[int] | Array

@@ -1,7 +1,7 @@
 """The errors of anything that a tape reads, and what they do to a QoI."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Real
@@ -40,7 +40,8 @@ class Input:
     ----------
     value
         A ``Function``, a ``Cofunction`` or a ``Constant``, or a list of them. For a list, give each
-        of the other arguments once for all, or as a list.
+        of the other arguments once for all, or as a list. For a `FourDVar` also names from
+        ``budget.unstated``, such as "b position"; "* position" stands for all that end so.
     bias
         How much more it holds than it should: a number, or a field like the input.
     std
@@ -49,14 +50,14 @@ class Input:
         Instead of ``std``: a `Covariance`, or for a ``Constant`` a matrix.
     """
 
-    value: Item | Sequence[Item]
+    value: Item | Sequence[Item] | str | Sequence[str]
     bias: Size | Sequence[Size] | None = None
     std: Size | Sequence[Size] | None = None
     covariance: Covariance | ArrayLike | Sequence[Covariance] | None = None
 
     def __post_init__(self) -> None:
         items = enlist(self.value)
-        for item in items:
+        for item in () if all(isinstance(each, str) for each in items) else items:
             if not isinstance(item, fd.Function | fd.Cofunction | fd.Constant):
                 raise InputError(
                     "An Input is a Function or a Constant that the tape reads, or a list of them, "
@@ -149,11 +150,20 @@ def _correlated(given: object, item: Item, what: str) -> CovarianceOperator:
     return CovarianceOperator("full", lambda dual: matrix @ dual, draw=draw)
 
 
-def terms_of(inputs: Inputs) -> dict[str, list[Term]]:
+def require_inputs(inputs: Inputs) -> Inputs:
     if not isinstance(inputs, Mapping) or not all(isinstance(v, Input) for v in inputs.values()):
         raise InputError("inputs must map names to Inputs, as in {'data': fa.Input(d, std=0.1)}.")
+    return inputs
+
+
+def terms_of(inputs: Inputs) -> dict[str, list[Term]]:
     found: dict[str, list[Term]] = {}
-    for name, spec in inputs.items():
+    for name, spec in require_inputs(inputs).items():
+        if isinstance(enlist(spec.value)[0], str):
+            raise InputError(
+                f"This study changes fields, and the input {name!r} is only a name. To check its "
+                "row, build the problem with the changed value, and solve that."
+            )
         titles = [f"The {part} of {name!r}" for part in ("bias", "std", "covariance")]
         columns = map(_for_each, (spec.bias, spec.std, spec.covariance), [spec] * 3, titles)
         found[name] = []
@@ -250,22 +260,25 @@ def as_sensitivity(gradient: Array, item: Item) -> Sensitivity:
     return function(space, l2_riesz_map(Layout([space]))(gradient))
 
 
+def as_sensitivities(gradients: Sequence[Array], items: object) -> Sensitivity | list[Sensitivity]:
+    fields = list(map(as_sensitivity, gradients, enlist(items)))
+    return fields if isinstance(items, list | tuple) else fields[0]
+
+
 class Sensitivities(Mapping[str, Sensitivity | list[Sensitivity]]):
     """The QoI's derivative by each input, made into a field when it is asked for."""
 
-    def __init__(self, gradients: Mapping[str, tuple[Item | Sequence[Item], list[Array]]]) -> None:
-        self._gradients = gradients
+    def __init__(self, makers: Mapping[str, Callable[[], Sensitivity | list[Sensitivity]]]) -> None:
+        self._makers = makers
 
     def __getitem__(self, name: str) -> Sensitivity | list[Sensitivity]:
-        items, gradients = self._gradients[name]
-        fields = list(map(as_sensitivity, gradients, enlist(items)))
-        return fields if isinstance(items, list | tuple) else fields[0]
+        return self._makers[name]()
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._gradients)
+        return iter(self._makers)
 
     def __len__(self) -> int:
-        return len(self._gradients)
+        return len(self._makers)
 
     def __repr__(self) -> str:
         return f"<Sensitivities to {', '.join(map(repr, self))}>"

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 from pyadjoint import AdjFloat
@@ -49,6 +50,13 @@ class Request:
     progress: bool | None = None
 
 
+class Reading(NamedTuple):
+    """The QoI's derivatives by the observed values, and by the inputs that have names."""
+
+    data: Array = np.empty(0)
+    inputs: Array = np.empty(0)
+
+
 @dataclass(frozen=True, eq=False)
 class Answer:
     """What one Hessian solve and one more sweep say of a QoI.
@@ -69,7 +77,7 @@ class Answer:
     left_over: Array
     gradients: dict[int, Array]
     effects: dict[int, float]
-    reading: Array | None
+    reading: Reading
 
 
 def read_weights(
@@ -193,7 +201,7 @@ class Optimum:
         linear: LinearisedQoI,
         request: Request,
         items: Sequence[Item] = (),
-        read: Callable[[], Array | None] = lambda: None,
+        read: Callable[[], Reading] = Reading,
     ) -> Answer:
         """``read`` is called while the variables hold their derivatives along −ζ."""
         if request.method not in METHODS:
@@ -253,6 +261,12 @@ class Optimum:
         steps = abs(slope / curvature) * self.layout.part_norms(direction)
         is_long = np.any((steps > min(share, LONG_STEP) * sizes) & ((sizes > 0) | ~sizes.any()))
         return bool(is_long and slope**2 / curvature > share * abs(self.cost.value(self.point)))
+
+    def twin(self) -> "Optimum":
+        """The same, with a solver of its own: for a while in which the cost is another."""
+        other = replace(self, preconditioner=self.solver.learnt())
+        other.free = self.free
+        return other
 
     def shifted(self, shifts: Shifts) -> "Optimum":
         """The same point, on a copy of the cost whose inputs have been changed."""

@@ -30,6 +30,11 @@ def l2_riesz_map(layout: Layout) -> Operator:
 @singledispatch
 def approximate_inverse(given: object, layout: Layout) -> Operator:
     """Results that can stand in for an inverse Hessian register themselves here."""
+    if layout.hidden:
+        raise InputError(
+            "With model_noise, the preconditioner must cover the steps' errors too: give the "
+            "Analysis or the Posterior of such a problem."
+        )
     if all(isinstance(each, Covariance | CovarianceOperatorBase) for each in enlist(given)):
         return operator_of(given, layout, "The preconditioner").action
     if not callable(given):

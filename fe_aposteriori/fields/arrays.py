@@ -118,10 +118,16 @@ def inner(space: Space, left: Array, right: Array) -> float:
 
 
 class Layout:
-    """Several fields, end to end in one array."""
+    """Several fields, end to end in one array.
 
-    def __init__(self, spaces: Sequence[Space], *, as_list: bool = False) -> None:
-        self.spaces = list(spaces)
+    Users see only those that are ``shown``. What they give has zeros in the ``hidden`` ones.
+    """
+
+    def __init__(
+        self, spaces: Sequence[Space], *, as_list: bool = False, hidden: Sequence[Space] = ()
+    ) -> None:
+        self.spaces, self.hidden = [*spaces, *hidden], list(hidden)
+        self._shown = Layout(spaces, as_list=as_list) if hidden else None
         self.as_list = as_list
         self.comm = self.spaces[0].comm
         self.offsets = np.cumsum([0] + [local_size(space) for space in self.spaces])
@@ -138,6 +144,13 @@ class Layout:
         """The layout of one field, or of a list of fields."""
         spaces = [field.function_space() for field in enlist(fields)]
         return cls(spaces, as_list=isinstance(fields, list | tuple))
+
+    @property
+    def shown(self) -> "Layout":
+        return self._shown or self
+
+    def padded(self, values: Array, fill: float = 0.0) -> Array:
+        return np.append(values, np.full(self.size - len(values), fill)) if self.hidden else values
 
     def once(self, values: Array) -> Array:
         """The values, with zeros for what another rank counts."""
@@ -182,19 +195,19 @@ class Layout:
         return np.sqrt(global_sum(self.comm, np.array(squares)))
 
     def join(self, fields: Field | Sequence[Field]) -> Array:
-        return np.concatenate([view(field) for field in enlist(fields)])
+        return self.padded(np.concatenate([view(field) for field in enlist(fields)]))
 
     def join_pieces(self, pieces: Sequence[Array | None]) -> Array:
         """One array from one for each field, where None stands for zeros."""
         pairs = zip(pieces, np.diff(self.offsets))
-        return np.concatenate([np.zeros(size) if piece is None else piece for piece, size in pairs])
+        return self.padded(np.concatenate([np.zeros(n) if p is None else p for p, n in pairs]))
 
     def functions(self, values: Array) -> Control:
         """New ``Function``s: a list or a single one, as the user gave them."""
-        return self.delist([function(*pair) for pair in zip(self.spaces, self.split(values))])
+        return self.delist([function(*pair) for pair in zip(self.shown.spaces, self.split(values))])
 
     def cofunctions(self, values: Array) -> fd.Cofunction | list[fd.Cofunction]:
-        duals = [space.dual() for space in self.spaces]
+        duals = [space.dual() for space in self.shown.spaces]
         return self.delist([function(*pair) for pair in zip(duals, self.split(values))])
 
     def delist(self, items: list[Any]) -> Any:

@@ -50,11 +50,11 @@ def checked_values(field: object, space: Space, what: str) -> Array:
 
 def checked_control(fields: object, layout: Layout, what: str) -> Array:
     """The values of what should be one ``Function`` for each control."""
-    fields = enlist(fields)
-    if len(fields) != len(layout.spaces):
+    fields, spaces = enlist(fields), layout.shown.spaces
+    if len(fields) != len(spaces):
         raise InputError(
-            f"{what} needs one Function for each of the {len(layout.spaces)} controls, "
+            f"{what} needs one Function for each of the {len(spaces)} controls, "
             f"but has {len(fields)}."
         )
     names = [what] if len(fields) == 1 else [f"{what}[{i}]" for i in range(len(fields))]
-    return np.concatenate([checked_values(*triple) for triple in zip(fields, layout.spaces, names)])
+    return layout.padded(np.concatenate(list(map(checked_values, fields, spaces, names))))

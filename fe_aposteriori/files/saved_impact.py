@@ -23,7 +23,7 @@ OF_SOLVE = OF_STATE | {"adjoint": False, "second_adjoint": False}
 
 
 def control_rows(layout: Layout, values: Array, fields: FieldWriter, dual: bool) -> list[int]:
-    return [fields.add(*pair, dual) for pair in zip(layout.spaces, layout.split(values))]
+    return [fields.add(*pair, dual) for pair in zip(layout.shown.spaces, layout.split(values))]
 
 
 def control_values(spaces: list[int], rows: list[int], fields: FieldReader, dual: bool) -> Array:
@@ -39,7 +39,7 @@ def described(impact: ImpactFactors, fields: FieldWriter) -> dict[str, object]:
     weights, layout = weights_of(impact), weights_of(impact).layout
     return {
         **{name: np.asarray(getattr(impact, name)).item() for name in NUMBERS},
-        "controls": [fields.number_of(space) for space in layout.spaces],
+        "controls": [fields.number_of(space) for space in layout.shown.spaces],
         "cost_scale": weights.scale,
         "control_is_list": layout.as_list,
         **{

@@ -1,7 +1,10 @@
 """The heat equation in one, two and three dimensions."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
+from types import MethodType
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -15,16 +18,33 @@ from ufl.classes import Expr
 from ..estimator.stated import Forcing
 from ..estimator.weighing import ResidualTerm
 from ..exceptions import InputError
-from ..fields.arrays import Control, Space, degree_of, enlist, view
+from ..fields.arrays import Array, Control, Space, degree_of, enlist, view
 from ..operators.matrices import Parameters
 from ..operators.settings import fast_direct_parameters
 from ..tape.cached_solver import Stepper
 from .boundaries import boundary_tags
+from .heat_inputs import FLUX, SOURCE, VALUE, Given, HeatInputs, Scheme
+from .inputs import ModelInputs, inputs_of
 from .model import Model, in_ufl
 
 CONTROLS = ("initial", "diffusivity", "log_diffusivity")
+
+
+@dataclass(frozen=True, eq=False)
+class Named:
+    """Data with a name for its inputs. With ``times`` it is a record, to be interpolated."""
+
+    name: str
+    data: "Data"
+    times: Array | None = None
+
+
 # A source, a boundary value or a flux.
-Data: TypeAlias = ArrayLike | Expr | Callable[[Expr], Expr | float]
+Data: TypeAlias = ArrayLike | Expr | Callable[[Expr], Expr | float] | Named
+
+
+def _boundary(tags: str | tuple[int, ...]) -> ufl.Measure:
+    return fd.ds if tags == "on_boundary" else fd.ds(tags)
 
 
 class Heat(Model):
@@ -123,6 +143,9 @@ class Heat(Model):
             )
 
     def _data(self, data: Data, time: fd.Constant, what: str) -> Expr:
+        if isinstance(data, Named):
+            times, data = data.times, data.data
+            data = data if times is None else np.interp(self.times, times, np.asarray(data))
         if isinstance(data, ufl.classes.Expr):
             return data
         if callable(data):
@@ -158,26 +181,30 @@ class Heat(Model):
     def _within_step(self, old: Expr, new: Expr) -> Expr:
         return fd.Constant(self.theta) * new + fd.Constant(1 - self.theta) * old
 
-    @no_annotations
-    def _build_solver(self, diffusivity_space: Space | None) -> tuple[Stepper, fd.Function | None]:
-        u, v = fd.Function(self.space), fd.TestFunction(self.space)
-        control = None if diffusivity_space is None else fd.Function(diffusivity_space)
+    def _kappa(self, control: fd.Function | None) -> Expr:
         kappa = self._settings["diffusivity"] if control is None else control
         if "log_diffusivity" in self.controls:
-            kappa = fd.exp(kappa)
-        elif isinstance(kappa, Real):
-            kappa = fd.Constant(kappa)
-        middle = self._within_step(self._old, u)
+            return fd.exp(kappa)
+        return fd.Constant(kappa) if isinstance(kappa, Real) else kappa
+
+    def _residual(self, u: Expr, old: Expr, control: fd.Function | None, v: Expr) -> ufl.Form:
+        kappa, middle = self._kappa(control), self._within_step(old, u)
         # A fixed rule keeps the derivatives of a curved term consistent with the term itself.
         exact = dx(degree=2 * degree_of(self.space))
-        residual = ((u - self._old) / self._dt * v + kappa * inner(grad(middle), grad(v))) * exact
+        residual = ((u - old) / self._dt * v + kappa * inner(grad(middle), grad(v))) * exact
         if self._source is not False:
             residual -= self._source * v * self._data_measure(dx)
         for forcing in self._forcings:
             residual -= forcing(self._t_within, middle) * v * self._data_measure(dx)
         for tags, flux in self._neumann:
-            part = fd.ds if tags == "on_boundary" else fd.ds(tags)
-            residual -= flux * v * self._data_measure(part)
+            residual -= flux * v * self._data_measure(_boundary(tags))
+        return residual
+
+    @no_annotations
+    def _build_solver(self, diffusivity_space: Space | None) -> tuple[Stepper, fd.Function | None]:
+        u = fd.Function(self.space)
+        control = None if diffusivity_space is None else fd.Function(diffusivity_space)
+        residual = self._residual(u, self._old, control, fd.TestFunction(self.space))
         bcs = [fd.DirichletBC(self.space, value, tags) for tags, value in self._dirichlet]
         parameters = self._settings["solver_parameters"]
         if parameters is None:
@@ -193,19 +220,45 @@ class Heat(Model):
     def _time_within(self, k: int) -> float:
         return float(self.times[k] + self.theta * (self.times[k + 1] - self.times[k]))
 
-    def _step(self, k: int, x: fd.Function, m: Control) -> fd.Function:
-        diffusivity = self._control(m, "diffusivity")
-        space = None if diffusivity is None else diffusivity.function_space()
-        if space not in self._solvers:
-            self._solvers[space] = self._build_solver(space)
-        solver, placeholder = self._solvers[space]
+    def _go_to(self, k: int) -> None:
+        """Set the numbers that the residual reads in this step."""
         with stop_annotating():
             self._dt.assign(self._step_length(k))
             self._t_within.assign(self._time_within(k))
             self._t_after.assign(self.times[k + 1])
             for constant, values, time in self._series:
                 constant.assign(np.interp(view(time)[0], self.times, values))
+
+    def _step(self, k: int, x: fd.Function, m: Control) -> fd.Function:
+        diffusivity = self._control(m, "diffusivity")
+        space = None if diffusivity is None else diffusivity.function_space()
+        if space not in self._solvers:
+            self._solvers[space] = self._build_solver(space)
+        solver, placeholder = self._solvers[space]
+        self._go_to(k)
         return solver.solve_with([(self._old, x), (placeholder, diffusivity)])
+
+    def _given(self, kind: str, name: str, measure: ufl.Measure, data: Data) -> Given:
+        times = None
+        if isinstance(data, Named):
+            name, times, data = data.name, data.times, data.data
+        if isinstance(data, Expr) or callable(data) or not np.ndim(data):  # type: ignore[arg-type]
+            return Given(kind, name, measure)
+        return Given(kind, name, measure, self.times if times is None else times, np.array(data))
+
+    @cached_property
+    def _inputs(self) -> HeatInputs:
+        given, mesh = [], self.space.mesh()
+        for key, kind, noun in (("dirichlet", VALUE, "boundary"), ("neumann", FLUX, "flux")):
+            for where, data in (self._settings[key] or {}).items():
+                name = f"{noun} {'+'.join(map(str, enlist(where)))}"
+                given.append(self._given(kind, name, _boundary(boundary_tags(mesh, where)), data))
+        if (source := self._settings["source"]) is not None:
+            given.append(self._given(SOURCE, "source", dx, source))
+        control = next((k for k, name in enumerate(self.controls) if name != "initial"), None)
+        is_fixed = "initial" not in self.controls
+        scheme = Scheme(self.space, self.times, self.theta, self._residual, self._go_to)
+        return HeatInputs(scheme, given, control, is_fixed)
 
     def forced(self, forcing: Forcing) -> "Heat":
         model = Heat(self.space, self.times, **self._settings)
@@ -220,3 +273,9 @@ class Heat(Model):
             return -rate * v * self._data_measure(dx)
 
         return term
+
+
+@inputs_of.register
+def _inputs_of_heat(model: Heat) -> ModelInputs:
+    # A subclass may take other steps than those that the formulas are for.
+    return model._inputs if model.step == MethodType(Heat._step, model) else ModelInputs()

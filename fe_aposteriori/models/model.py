@@ -106,8 +106,13 @@ def matching_steps(coarse: Array, fine: Array) -> Array:
     return nearest
 
 
-def states_of(model: Model, control: Control) -> Iterator[fd.Function]:
-    """Yields each state as a ``Function`` of its own, before the next step reads it."""
+def states_of(
+    model: Model, control: Control, errors: Sequence[fd.Function] = ()
+) -> Iterator[fd.Function]:
+    """Yields each state as a ``Function`` of its own, before the next step reads it.
+
+    With ``errors``, each step adds one.
+    """
 
     def checked(state: object, what: str) -> fd.Function:
         if not isinstance(state, fd.Function) or state.function_space() != model.space:
@@ -124,6 +129,8 @@ def states_of(model: Model, control: Control) -> Iterator[fd.Function]:
     yield state
     for k in range(len(model.times) - 1):
         state = checked(model.step(k, state, control), f"The result of step {k}")
-        if not model._returns_new_states:
+        if errors:
+            state = combine([1.0, 1.0], [state, errors[k]])
+        elif not model._returns_new_states:
             state = combine([1.0], [state])
         yield state

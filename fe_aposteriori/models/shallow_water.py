@@ -36,6 +36,7 @@ from ..tape.cached_solver import Stepper
 from . import geography
 from .geography import GlobalField
 from .grids import global_field
+from .inputs import ModelInputs, inputs_of
 from .model import Model
 from .sphere import RADIUS, checked_positions, local_axes, regular_grid, resolution_of
 
@@ -257,3 +258,9 @@ class ShallowWater(Model):
 
 def _gridded(field: GlobalField, name: str) -> GlobalField:
     return global_field(field, name) if isinstance(field, xr.DataArray) else field
+
+
+@inputs_of.register
+def _inputs_of_sphere(model: ShallowWater) -> ModelInputs:
+    is_flat = not global_sum(model.mesh.comm, float(view(model.topography).any()))
+    return ModelInputs({} if is_flat else {"topography": model.topography})

@@ -11,7 +11,7 @@ import pandas as pd
 from pyadjoint import no_annotations
 
 from ..estimator.analysis import Analysis, optimum_of
-from ..estimator.budget import ONE_PERCENT, Budget, shown_table
+from ..estimator.budget import ONE_PERCENT, Budget, shown_table, shown_unstated
 from ..estimator.factors import weights_of
 from ..exceptions import InputError
 from ..fields.arrays import enlist
@@ -28,7 +28,11 @@ MOST_MAPS = 6
 
 def headline(name: str, unit: str, budget: Budget) -> Headline:
     table = shown_table(budget).rename_axis("source").reset_index()
-    return Headline(name, unit, budget.value, budget.bias, budget.std, budget.interval(), table)
+    unstated = shown_unstated(budget).filter(["matching"]).reset_index()
+    unstated = unstated.rename(columns={"matching": "error that would match the whole std"})
+    numbers = budget.value, budget.bias, budget.std, budget.interval()
+    advice = list(budget.improvements.action)
+    return Headline(name, unit, *numbers, table, budget.findings, advice, unstated)
 
 
 def _maps(heading: str, text: str, fields: Mapping[str, object]) -> list[Panel]:

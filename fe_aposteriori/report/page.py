@@ -37,6 +37,9 @@ class Headline:
     std: float
     interval: tuple[float, float]
     budget: pd.DataFrame
+    findings: tuple[str, ...]
+    advice: list[str]
+    unstated: pd.DataFrame
 
     def rounded(self, number: float) -> str:
         """In the digits that the error bar leaves meaningful."""

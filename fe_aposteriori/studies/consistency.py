@@ -6,18 +6,24 @@ from html import escape
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import optimize, stats
 
 from ..assimilation.budgeting import Assimilation, assimilation_of
+from ..assimilation.residual_tests import (
+    SIGNIFICANCE,
+    SMALLEST_EXCESS,
+    autocorrelations,
+    is_excessive,
+    pooled,
+)
+from ..assimilation.series_noise import has_memory
 from ..estimator.analysis import Analysis
 from ..estimator.stated import Noise
 from ..exceptions import TrustWarning
 from ..fields.arrays import Array
 
-SIGNIFICANCE = 1e-3
-# With many observations a departure can be certain and still too small to matter.
-SMALLEST_EXCESS, SMALLEST_CORRELATION = 1.2, 0.1
-PROBES = 12
+# The directions in which the scale of B is fitted, and the eigenvalue below which one is no use.
+MOST_DIRECTIONS, WEAKEST = 30, 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +35,7 @@ class Consistency:
     chi_squared, p_value
         Twice the cost for each observation, and the chance of a larger one.
     background_ratio
-        Desroziers' estimate of the background's variance at the observations, over the assumed.
+        The factor on B, and on any model noise, that makes the data most likely.
     autocorrelation
         Of successive residuals in one channel.
     table
@@ -70,36 +76,49 @@ class Consistency:
         return f"<pre>{escape(repr(self))}</pre>{self.table.to_html(max_rows=30)}"
 
 
-def _is_excessive(ratio: float, freedom: float, significance: float = SIGNIFICANCE) -> bool:
-    return ratio > SMALLEST_EXCESS and stats.chi2.sf(ratio * freedom, freedom) < significance
+def _projections(found: Assimilation, innovations: Array) -> tuple[Array, Array]:
+    """Independent combinations z of the innovations, by Lanczos, with variances 1 + λ: λ and z."""
+    problem, recording, point = found.parts, found.recording, found.optimum.point
+    noise, rng = problem.noise, np.random.default_rng(0)
+    basis, duals, images = (np.empty((0, len(innovations))) for _ in range(3))
+    vector, is_random = noise.sample(rng), True
+    while len(basis) < min(MOST_DIRECTIONS, len(innovations)):
+        for _ in range(2):
+            vector = vector - duals @ vector @ basis
+        if (length := np.sqrt(vector @ (dual := noise.solve(vector)))) < WEAKEST:
+            if is_random:
+                break
+            vector, is_random = noise.sample(rng), True  # For the other copies of an eigenvalue.
+            continue
+        basis, duals = np.vstack([basis, vector / length]), np.vstack([duals, dual / length])
+        spread = problem.prior.action(recording.observe_transposed(point, duals[-1]))
+        images = np.vstack([images, vector := recording.observe(point, spread)])
+        is_random = is_random and duals[-1] @ vector < WEAKEST
+    values, vectors = np.linalg.eigh(duals @ images.T)
+    return values.clip(0), vectors.T @ duals @ innovations
 
 
-def _background_ratio(
-    found: Assimilation, increments: Array, innovations: Array
-) -> tuple[float, float]:
-    """Desroziers' ratio and its degrees of freedom, from a randomised trace of R⁻¹ G B Gᵀ."""
-    problem, rng = found.parts, np.random.default_rng(0)
-    recording = found.recording
-    weigh = problem.noise.solve
-    duals = [
-        recording.observe_transposed(found.optimum.point, weigh(problem.noise.sample(rng)))
-        for _ in range(PROBES)
-    ]
-    images = np.array([problem.prior.action(dual) for dual in duals])
-    gram = problem.layout.dot(np.array(duals), images.T)
-    expected = gram.diagonal().mean()
-    freedom = expected**2 / np.mean(gram[np.triu_indices(PROBES, 1)] ** 2)
-    # The estimate of the expected value has an error of its own.
-    freedom = max(freedom, 1.0) / (1 + 1 / PROBES)
-    return float(increments @ weigh(innovations) / expected), freedom
+def _background_ratio(found: Assimilation, innovations: Array) -> tuple[float, float]:
+    """The factor on B with the most evidence, and by how much −2 log p is lower there."""
+    values, along = _projections(found, innovations)
+    # What is left of the innovations shows if R is too small, which must not be put down to B.
+    rest, noise = len(innovations) - len(along), 1.0
+    if rest > 0:
+        whole = innovations @ found.parts.noise.solve(innovations)
+        noise = max(noise, (whole - along @ along) / rest)
+    variances = lambda log_ratio: noise + np.exp(log_ratio) * values
+    deviance = lambda x: np.sum(np.log(variances(x)) + along**2 / variances(x))
+    best = optimize.minimize_scalar(deviance, bounds=(-15, 25), options={"xatol": 1e-9})
+    return float(np.exp(best.x)), deviance(0.0) - best.fun
 
 
 def consistency(analysis: Analysis) -> Consistency:
     """Test the residuals of an analysis, and warn if they show that error bars are too small."""
     found = assimilation_of(analysis, "consistency", takes_bounds=True)
     problem, residuals = found.parts, found.residual_values
+    found.recording.prediction(found.optimum.point)
     innovations = problem.values - problem.predict(problem.background)
-    weighted = problem.noise.solve(residuals)
+    weighted = -found.recording.latest_slope()
     rows = problem.table[["sensor", "variable", "time"]].assign(
         channel=problem.channels,
         residual=residuals,
@@ -109,7 +128,6 @@ def consistency(analysis: Analysis) -> Consistency:
     )
     rows = rows.sort_values(["channel", "time"], kind="stable")
     channels = rows.groupby("channel")
-    rows["lagged"] = rows.residual * channels.residual.shift()
     rows["gap"] = channels.time.diff()
     channels = rows.groupby("channel")
     table = channels.agg(
@@ -120,28 +138,29 @@ def consistency(analysis: Analysis) -> Consistency:
         rms=("square", "mean"),
         variance_ratio=("desroziers", "mean"),
     )
-    table["autocorrelation"] = channels.lagged.sum(min_count=1) / channels.square.sum()
+    lagged = autocorrelations(residuals, problem.channels, problem.table.time.to_numpy())
+    table["autocorrelation"] = lagged.autocorrelation
     table["rms"] **= 0.5
-    pairs = table["count"] - 1
-    correlation = float((table.autocorrelation * pairs).sum() / max(pairs.sum(), 1))
+    correlation, is_correlated = pooled(lagged)
     chi_squared = 2 * analysis.cost / len(rows)
-    background_ratio, freedom = _background_ratio(found, innovations - residuals, innovations)
+    increment = found.optimum.point - problem.background
+    linear = residuals + found.recording.observe(found.optimum.point, increment)
+    background_ratio, gain = _background_ratio(found, linear)
 
     findings = []
-    if _is_excessive(chi_squared, len(rows)):
+    if is_excessive(chi_squared, len(rows)):
         findings.append(
             f"the misfit is {np.sqrt(chi_squared):.2g} times what B and R allow (χ² test)"
         )
     variables = rows.groupby("variable").normalised.agg(["mean", "size"])
     for name, (ratio, count) in variables.iterrows():
-        if len(variables) > 1 and _is_excessive(ratio, count, SIGNIFICANCE / len(variables)):
+        if len(variables) > 1 and is_excessive(ratio, count, SIGNIFICANCE / len(variables)):
             findings.append(f"the noise of {name!r} is {np.sqrt(ratio):.2g} times the assumed")
-    if _is_excessive(background_ratio, freedom):
+    if background_ratio > SMALLEST_EXCESS and gain > stats.norm.isf(SIGNIFICANCE) ** 2:
         findings.append(
             f"the background is {np.sqrt(background_ratio):.2g} times further off than B allows"
         )
-    threshold = max(SMALLEST_CORRELATION, stats.norm.isf(SIGNIFICANCE) / np.sqrt(pairs.sum() or 1))
-    if correlation > threshold and "full" not in problem.noise.kind:
+    if is_correlated and not has_memory(problem.noise):
         findings.append(
             f"successive residuals have correlation {correlation:.2f}, where R assumes none"
         )

@@ -85,6 +85,11 @@ def built(build: Builder, mesh: fd.MeshGeometry, step: float | None) -> FourDVar
     problem = build(mesh) if step is None else build(mesh, step)
     if not isinstance(problem, FourDVar) or mesh_of(problem.model.space) is not mesh:
         raise InputError("build must return a FourDVar on the mesh that it is given.")
+    if parts_of_problem(problem).model_noise is not None:
+        raise InputError(
+            "With model_noise each step adds an error, so a finer discretisation poses another "
+            "problem. Estimate the discretisation error without it."
+        )
     return problem
 
 

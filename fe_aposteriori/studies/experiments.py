@@ -3,7 +3,7 @@
 from pyadjoint import ReducedFunctional
 
 from ..assimilation.budgeting import assimilation_of
-from ..assimilation.fourdvar import FourDVar
+from ..assimilation.fourdvar import FourDVar, Search, solve_from
 from ..estimator.analysis import Analysis, client_of, optimum_of
 from ..estimator.clients import OwnTape
 from ..estimator.inputs import Inputs
@@ -53,17 +53,16 @@ def takes_inputs(
 def solve_like(problem: FourDVar, before: Analysis, request: Request) -> Analysis:
     """Solve a variant of an analysed `FourDVar`, from its optimum and within its bounds."""
     optimum = optimum_of(before)
-    fields, bounds = optimum.layout.functions, optimum.bounds
-    limits = None if bounds is None else (fields(bounds.lower), fields(bounds.upper))
-    return problem.solve(
-        before.control,
-        bounds=limits,
-        preconditioner=request.preconditioner or before,
-        rtol=request.rtol or optimum.rtol,
-        max_iterations=request.max_iterations,
-        verify=optimum.verify,
-        progress=bool(request.progress),
+    search = Search(
+        optimum.bounds,
+        "l-bfgs",
+        request.preconditioner or before,
+        request.rtol or optimum.rtol,
+        request.max_iterations,
+        optimum.verify,
+        bool(request.progress),
     )
+    return solve_from(problem, optimum.point, search)
 
 
 def solve_again(optimum: Optimum, shifts: Shifts, request: Request, which: str) -> Optimum:

@@ -15,7 +15,7 @@ from ..estimator.optimum import Request
 from ..estimator.qoi import QoI
 from ..exceptions import InputError
 from ..fields.arrays import Array
-from .posterior import Posterior, observed_directions
+from .posterior import Posterior, subspace_of
 from .posterior import posterior as low_rank_posterior
 
 EXACT_TOLERANCE = 1e-8
@@ -25,11 +25,11 @@ class InnovationPrecision:
     """W = R⁻¹ − UᵀU with α, from which observations can be removed one group after another."""
 
     def __init__(self, analysis: Analysis, posterior: Posterior | None) -> None:
-        found = assimilation_of(analysis, "Leaving out observations")
+        found = assimilation_of(analysis, "Leaving out observations", takes_loss=False)
         problem = found.parts
         posterior = posterior or low_rank_posterior(analysis, tolerance=EXACT_TOLERANCE)
         self.posterior = posterior
-        observed = observed_directions(posterior, analysis)
+        observed = subspace_of(posterior, analysis).observed
         self._weigh = problem.noise.solve
         self.count = len(problem.table)
         is_diagonal = problem.noise.kind == "diagonal"

@@ -85,7 +85,7 @@ def place_sensors(
     rank, tolerance
         As for `posterior`, of the present and the candidate observations together.
     """
-    found = assimilation_of(analysis, "place_sensors")
+    found = assimilation_of(analysis, "place_sensors", takes_loss=False)
     problem, optimum, point = found.parts, found.optimum, found.optimum.point
     if candidates.space != problem.model.space:
         raise InputError("The sensors were made for another function space than the model's.")

@@ -32,8 +32,8 @@ LARGEST_UNMENTIONED = 0.1
 class Posterior:
     """(B⁻¹ + Gᵀ R⁻¹ G)⁻¹ ≈ B − V diag(λ / (1 + λ)) Vᵀ, where G linearises the observations.
 
-    On your own tape, or with controls held at a bound, it is ∇²j⁻¹ in the same form. B is then the
-    inverse of the regularisation, and λ may be negative.
+    On your own tape, with a robust loss, or with controls held at a bound, it is ∇²j⁻¹ in the same
+    form. With no prior, B is the inverse of the regularisation, and λ may be negative.
 
     Pass it as the ``preconditioner`` of later solves and budgets, of this or a similar problem.
 
@@ -174,19 +174,19 @@ def posterior(analysis: Analysis, *, rank: int = 2000, tolerance: float = 0.01) 
     relative error of any variance, or until there are ``rank`` of them.
     """
     optimum, client = optimum_of(analysis), client_of(analysis)
-    if not isinstance(client, Assimilation) or optimum.held:
+    if not isinstance(client, Assimilation) or optimum.held or client.parts.loss:
         return _of_hessian(optimum, rank, tolerance)
     parts = client.parts
     space = observed_subspace(
         parts, client.recording, optimum.point, rank, tolerance, optimum.progress
     )
     values, turn = diagonalised(space.observed, parts.noise.solve)
-    turned = _turned(space, turn, parts.layout)
-    origin = Origin(client, turned.observed, values, tolerance)
-    return Posterior(values, space.left_out, optimum, parts.prior, turned, origin)
+    space = turned(space, turn, parts.layout)
+    origin = Origin(client, space.observed, values, tolerance)
+    return Posterior(values, space.left_out, optimum, parts.prior, space, origin)
 
 
-def _turned(space: Subspace, turn: Array, layout: Layout) -> Subspace:
+def turned(space: Subspace, turn: Array, layout: Layout) -> Subspace:
     directions, duals = (layout.combine(turn, rows) for rows in (space.directions, space.duals))
     return Subspace(directions, duals, turn @ space.observed, space.left_out)
 
@@ -223,16 +223,16 @@ def _of_hessian(optimum: Optimum, rank: int, tolerance: float) -> Posterior:
     values, vectors = np.linalg.eigh((projected + projected.T) / 2)
     if np.any(values <= 0):
         raise NumericalError("The Hessian is not positive definite, so there is no posterior here.")
-    turned = _turned(space, vectors.T[::-1], layout)
-    return Posterior(values[::-1] - 1, space.left_out, optimum, prior, turned, None)
+    space = turned(space, vectors.T[::-1], layout)
+    return Posterior(values[::-1] - 1, space.left_out, optimum, prior, space, None)
 
 
-def observed_directions(found: Posterior, analysis: Analysis) -> Array:
-    """G V, if this is the posterior of that analysis."""
+def subspace_of(found: Posterior, analysis: Analysis) -> Subspace:
+    """Its directions, if this is the posterior of that analysis."""
     if not isinstance(found, Posterior) or found._origin is None:
         raise InputError("That is not a Posterior of a problem with these sensors.")
-    found._origin.require(assimilation_of(analysis, "Leaving out observations"))
-    return found._space.observed
+    found._origin.require(assimilation_of(analysis, "This study"))
+    return found._space
 
 
 @approximate_inverse.register

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, reduce
-from typing import Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from pyadjoint.adjfloat import Operator
@@ -208,8 +208,16 @@ class Arithmetic(Step):
         return pieces
 
 
+class Penalty(NamedTuple):
+    """ρ, its gradient, and the action of its Hessian."""
+
+    value: float
+    slope: Array
+    curvature: Map
+
+
 class Misfit(Protocol):
-    """The parts of a cost ½ (A x − y)ᵀ W (A x − y), where x is a list of fields."""
+    """The parts of a cost ρ(A x − y), where x is a list of fields."""
 
     @property
     def target(self) -> Array: ...
@@ -218,13 +226,13 @@ class Misfit(Protocol):
 
     def transpose(self, weighted: Array) -> Pieces: ...
 
-    def weigh(self, residual: Array) -> Array: ...
+    def penalty(self, residual: Array) -> Penalty: ...
 
     def dot(self, left: Array, right: Array) -> float: ...
 
 
 class LeastSquares(Step):
-    """A weighted least-squares term of a cost."""
+    """A weighted, or a robust, least-squares term of a cost."""
 
     kind = "misfit"
 
@@ -234,9 +242,13 @@ class LeastSquares(Step):
 
     def forward(self, values: list[Array]) -> Array:
         self.prediction = self.misfit.apply(list(values))
-        residual = self.prediction - self.misfit.target
-        self.weighted = self.misfit.weigh(residual)
-        return np.array([0.5 * self.misfit.dot(residual, self.weighted)])
+        penalty = self.misfit.penalty(self.prediction - self.misfit.target)
+        self.weighted, self.curvature = penalty.slope, penalty.curvature
+        return np.array([penalty.value])
+
+    def use(self, misfit: Misfit) -> None:
+        """Another penalty on the same prediction, from the next run on."""
+        self.misfit, self.seen = misfit, None
 
     def tangent(self, tangents: Pieces) -> Array:
         self.prediction_tangent = self.misfit.apply(tangents)
@@ -248,7 +260,7 @@ class LeastSquares(Step):
     def second_adjoint(self, second: Array | None, wanted: Sequence[bool]) -> Pieces:
         weighted = None if second is None else second * self.weighted
         if self.output.tangent is not None and self.output.adjoint is not None:
-            curvature = self.output.adjoint * self.misfit.weigh(self.prediction_tangent)
+            curvature = self.output.adjoint * self.curvature(self.prediction_tangent)
             weighted = plus(weighted, curvature)
         return [None] * len(wanted) if weighted is None else self.misfit.transpose(weighted)
 

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Self, TypeVar
 
@@ -78,6 +78,7 @@ class TapedCost:
         self.program, self.controls, self.cost = tape.program, tape.controls, tape.result
         self.states, self.index = list(states), Index.of(tape)
         self.shifts: Shifts = ()
+        self._frozen: Collection[Step] = ()
         self._take_copy(())
 
     def _take_copy(self, shifts: Shifts) -> None:
@@ -107,11 +108,22 @@ class TapedCost:
         usual = self.sweeps
         if inputs:
             sources = [*self.controls, *self.states, *inputs]
-            self.sweeps, self._has_gradient = Sweeps(self.program, sources, self._results), False
+            self.sweeps = Sweeps(self.program, sources, self._results, self._frozen)
+            self._has_gradient = False
         try:
             yield
         finally:
             self.sweeps = usual
+
+    @contextmanager
+    def freezing(self, steps: Collection[Step]) -> Iterator[None]:
+        """Inside it, the derivatives are those of the cost with these terms held constant."""
+        usual, self._frozen, self._has_gradient = self.sweeps, steps, False
+        self.sweeps = Sweeps(self.program, self.controls + self.states, self._results, steps)
+        try:
+            yield
+        finally:
+            self.sweeps, self._frozen, self._has_gradient = usual, (), False
 
     @property
     def point(self) -> Array:

@@ -1,7 +1,7 @@
 """A compiled tape, and the forward, tangent, adjoint and second-order sweeps over it."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -94,13 +94,22 @@ class Program:
 
 
 class Sweeps:
-    """The part of a program between some sources and some results, traced once for many sweeps."""
+    """The part of a program between some sources and some results, traced once for many sweeps.
+
+    No derivative passes through a step that is ``frozen``.
+    """
 
     def __init__(
-        self, program: Program, sources: Iterable[Variable], results: Sequence[Variable]
+        self,
+        program: Program,
+        sources: Iterable[Variable],
+        results: Sequence[Variable],
+        frozen: Collection[Step] = (),
     ) -> None:
         self.program, self.needed = program, ancestors(program.steps, results, inert=True)
         causes = ancestors(self.needed, results)
+        inputs = [each for step in causes for each in step.inputs] if frozen else []
+        causes = [step for step in causes if step not in frozen]
         self.active = descendants(causes, sources)
         self._plan = [
             (step, [each in self.active for each in step.causes] + [False] * step.inert)
@@ -108,7 +117,7 @@ class Sweeps:
             if not self.active.isdisjoint(step.causes)
         ]
         self.steps = [step for step, _ in self._plan]
-        self._variables = self.active.union(results, *(step.inputs for step in self.steps))
+        self._variables = self.active.union(results, inputs, *(step.inputs for step in self.steps))
 
     @no_annotations
     def forward(self) -> bool:

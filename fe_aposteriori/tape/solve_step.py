@@ -85,8 +85,7 @@ class SolveStep(Step):
         self.multiplier = self.engine.linear.solve(self._site, adjoint, transpose=True)
         return self._distribute(adjoint, self.multiplier, None, wanted)
 
-    def solve_second_order(self, second: Array | None) -> tuple[Array, Array, Curvature | None]:
-        """q, the right-hand side of its equation, and what the curvature terms need."""
+    def _second_order_load(self, second: Array | None) -> tuple[Array, Curvature | None]:
         rhs, curvature = self.output.or_zero(second), None
         if self.output.adjoint is not None and self.multiplier is not None:
             tangents = [each.tangent for each in (self.output, *self.inputs[: self._slots])]
@@ -95,11 +94,26 @@ class SolveStep(Step):
                 bending := self.engine.pull_back(self._site, SOLUTION, None, curvature)
             ) is not None:
                 rhs = rhs - bending
+        return rhs, curvature
+
+    def solve_second_order(self, second: Array | None) -> tuple[Array, Array, Curvature | None]:
+        """q, the right-hand side of its equation, and what the curvature terms need."""
+        rhs, curvature = self._second_order_load(second)
         return self.engine.linear.solve(self._site, rhs, transpose=True), rhs, curvature
 
     def second_adjoint(self, second: Array | None, wanted: Sequence[bool]) -> Pieces:
         self.second_multiplier, rhs, curvature = self.solve_second_order(second)
         return self._distribute(rhs, self.second_multiplier, curvature, wanted)
+
+    def by_raised_conditions(self) -> list[float]:
+        """What the latest second-order sweep gives to a uniform rise of each condition's data."""
+        multiplier, restrict = (
+            self.output.or_zero(self.second_multiplier),
+            self.engine.boundary.restrict,
+        )
+        rhs = self._second_order_load(self.output.second)[0]
+        left_over = rhs - self.jacobian_action(multiplier, transpose=True)
+        return [restrict(index, left_over, True)[0] for index, _, _ in self._conditions]
 
     def _distribute(
         self, rhs: Array, multiplier: Array, curvature: Curvature | None, wanted: Sequence[bool]

@@ -1,0 +1,186 @@
+"""From answers, and the errors that a user states, to the rows of a budget."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError, TrustWarning
+from ..fields.arrays import Array
+from ..tape.index import Item
+from .budget import ONE_PERCENT, Budget
+from .clients import Client
+from .covariance import require_variance
+from .factors import weights_of
+from .inputs import (
+    Input,
+    Inputs,
+    Sensitivities,
+    Term,
+    as_sensitivities,
+    everything_read,
+    label_of,
+    require_input,
+    require_inputs,
+    terms_of,
+)
+from .named_inputs import NamedTerm, as_named_sensitivity, is_named, named_term, unstated_table
+from .optimum import Answer, Optimum, Request
+from .qoi import LinearisedQoI, QoI
+from .stated import Errors, Noise
+
+Terms: TypeAlias = Sequence[Term | NamedTerm]
+
+
+def _gradient(term: Term | NamedTerm, answer: Answer) -> Array:
+    if isinstance(term, Term):
+        return answer.gradients[id(term.item)]
+    return answer.reading.inputs[term.entries]
+
+
+def _bias(terms: Terms, answer: Answer) -> float:
+    return float(sum(t.like.dot(_gradient(t, answer), t.bias) for t in terms if t.bias is not None))
+
+
+def _covariance(terms: Terms, left: Answer, right: Answer) -> Array:
+    """Each term's share of the covariance of two QoIs."""
+    shares = [
+        term.like.dot(_gradient(term, left), term.noise.action(_gradient(term, right)))
+        for term in terms
+        if term.noise is not None
+    ]
+    return np.array(shares)
+
+
+class Ledger:
+    """Weighs one set of stated errors, for any QoI of an optimum."""
+
+    def __init__(
+        self,
+        optimum: Optimum,
+        client: Client,
+        errors: Errors | None,
+        noise: Noise | None,
+        inputs: Inputs | None,
+    ) -> None:
+        if isinstance(errors, Mapping | Input):
+            raise InputError("Give the mapping of Inputs by its keyword: inputs={...}.")
+        client.expect(errors, noise)
+        self.optimum, self.client = optimum, client
+        self._inputs = require_inputs({} if inputs is None else inputs)
+        self.on_tape = terms_of({n: each for n, each in self._inputs.items() if not is_named(each)})
+        self._rows: dict[str, Terms] = {
+            row: self.on_tape.get(row) or [named_term(row, each, client.input_names)]
+            for row, each in self._inputs.items()
+        }
+        self._terms = [term for own in self._rows.values() for term in own]
+        self._named = [term for term in self._terms if isinstance(term, NamedTerm)]
+        self._is_listing = not self._rows and client.lists_inputs
+
+    def _items(self) -> list[Item]:
+        if self._is_listing:
+            return list(everything_read(self.optimum.cost))
+        stated = [term.item for own in self.on_tape.values() for term in own]
+        return list({id(item): item for item in (*stated, *self.client.fields.values())}.values())
+
+    def linearised(self, qois: Mapping[str, QoI]) -> dict[str, LinearisedQoI]:
+        self.optimum.include(*qois.values())
+        linear = {name: self.optimum.linearise(qoi, self._items()) for name, qoi in qois.items()}
+        for name, own in self.on_tape.items():
+            for term in own:
+                is_read = any(id(term.item) in each.by_input for each in linear.values())
+                require_input(self.optimum.cost, term.item, name, is_read)
+        return linear
+
+    def answer(
+        self, linear: LinearisedQoI, request: Request, other: Optimum | None = None
+    ) -> Answer:
+        """On an ``other`` optimum, inputs with no stated error are not read."""
+        read = partial(self.client.read_sweep, other is None or bool(self._named))
+        return (other or self.optimum).answer(linear, request, self._items(), read)
+
+    def bias(self, answer: Answer) -> float:
+        """That of the known errors."""
+        return self.client.bias(answer) + _bias(self._terms, answer)
+
+    def covariance(self, left: Answer, right: Answer) -> float:
+        return self.client.covariance(left, right) + _covariance(self._terms, left, right).sum()
+
+    def _listing(self, answer: Answer) -> tuple[pd.DataFrame, Sensitivities]:
+        by_name: dict[str, list[Item]] = {}
+        for item in self._items():
+            by_name.setdefault(label_of(item), []).append(item)
+        effects = {n: 0.01 * sum(answer.effects[id(i)] for i in own) for n, own in by_name.items()}
+        ranked = pd.Series(effects, dtype=float).sort_values(
+            key=abs, ascending=False, kind="stable"
+        )
+        makers = {
+            name: partial(
+                as_sensitivities,
+                [answer.gradients[id(item)] for item in own],
+                own if len(own) > 1 else own[0],
+            )
+            for name, own in by_name.items()
+        }
+        rows = pd.DataFrame({"bias": np.nan, "std": np.nan, ONE_PERCENT: ranked})
+        return rows, Sensitivities(makers)
+
+    def _stated(self, answer: Answer) -> tuple[pd.DataFrame, Sensitivities]:
+        rows, makers = {}, {}
+        for name, own in self._rows.items():
+            variance = require_variance(_covariance(own, answer, answer), repr(name))
+            rows[name] = (_bias(own, answer), np.sqrt(variance))
+            arrays, first = [_gradient(term, answer) for term in own], own[0]
+            makers[name] = (
+                partial(as_named_sensitivity, arrays[0], self.client.input_names[first.entries])
+                if isinstance(first, NamedTerm)
+                else partial(as_sensitivities, arrays, self._inputs[name].value)
+            )
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["bias", "std"], dtype=float)
+        return table, Sensitivities(makers)
+
+    def _unstated(self, answer: Answer, std: float) -> pd.DataFrame:
+        names, items = self.client.input_names, [t.item for t in self._terms if isinstance(t, Term)]
+        fields = [n for n, field in self.client.fields.items() if any(field is i for i in items)]
+        stated = (name for term in self._named for name in names[term.entries])
+        left = ~names.isin([*stated, *fields, *self.client.covered_inputs()])
+        return unstated_table(answer.reading.inputs[left], names[left], std)
+
+    def budget(self, answer: Answer) -> Budget:
+        budget = self.client.budget(answer)
+        rows, fields = self._listing(answer) if self._is_listing else self._stated(answer)
+        if taken := [name for name in self._rows if name in (*budget.table.index, "total")]:
+            raise InputError(
+                f"The budget has a row {taken[0]!r} already. Give the input another name."
+            )
+        parts = [each for each in (budget.table[:-1], rows, budget.table[-1:]) if len(each)]
+        table = pd.concat(parts).rename_axis("source")
+        return replace(budget, table=table, sensitivities=fields, held=self.optimum.held)
+
+    def finished(self, budget: Budget, answer: Answer) -> Budget:
+        """Once it has all its rows."""
+        self.client.review(budget)
+        self._warn_if_one_sided(budget, answer)
+        return replace(budget, unstated=self._unstated(answer, budget.std))
+
+    def _warn_if_one_sided(self, budget: Budget, answer: Answer) -> None:
+        optimum, weights = self.optimum, weights_of(answer.impact)
+        if optimum.bounds is None:
+            return
+        stated = budget.table.drop("optimiser")
+        error = abs(stated["bias"].sum()) + 2 * np.sqrt((stated["std"] ** 2).sum())
+        message = optimum.bounds.one_sidedness(
+            optimum.solver,
+            optimum.point,
+            optimum.cost.gradient(optimum.point),
+            weights.influence,
+            weights.qoi_gradient,
+            answer.left_over,
+            stated[ONE_PERCENT].abs().max() if ONE_PERCENT in stated else error,
+        )
+        if message:
+            warnings.warn(message, TrustWarning, stacklevel=4)

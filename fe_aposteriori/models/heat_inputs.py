@@ -1,0 +1,215 @@
+"""What a QoI owes to each thing that the heat equation is given.
+
+A parameter a of a step's residual F has the derivative −(q·F_a + p·Ḟ_a), where p and q are the
+step's multipliers, and the dot differentiates along the tangents.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake import dot, grad, inner
+from pyadjoint import no_annotations
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr
+
+from ..estimator.uniform import uniform_values
+from ..fields.arrays import Array, Layout, Space, degree_of, fill, global_sum, to_array
+from ..fields.cells import mesh_of
+from ..operators.compiled_form import CompiledForm
+from ..operators.matrices import Matrix
+from ..tape.cost import TapedCost
+from ..tape.solve_step import SolveStep
+from ..tape.step import Variable
+from .inputs import ModelInputs
+
+SOURCE, VALUE, FLUX = "source", "value", "flux"
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """A source, a boundary value or a flux. One that was measured has ``times`` and ``values``."""
+
+    kind: str
+    name: str
+    measure: ufl.Measure
+    times: Array | None = None
+    values: Array | None = None
+
+
+@dataclass(frozen=True)
+class _Swept:
+    """Fields with a row for each step."""
+
+    first: Array
+    second: Array
+    old: Array
+    new: Array
+    old_tangent: Array
+    new_tangent: Array
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """``residual(new, old, control, test)`` is that of the step which ``go_to`` was last given."""
+
+    space: Space
+    times: Array
+    theta: float
+    residual: Callable[[Expr, Expr, fd.Function | None, Expr], ufl.Form]
+    go_to: Callable[[int], None]
+
+
+class _Shape:
+    """The derivative of all the steps by the positions of the mesh's nodes."""
+
+    def __init__(self, scheme: Scheme, control: Space | None) -> None:
+        self._scheme, mesh = scheme, mesh_of(scheme.space)
+        self._fields = p, q, old, new, *tangents = [fd.Function(scheme.space) for _ in range(6)]
+        self._control = [] if control is None else [fd.Function(control) for _ in range(2)]
+        residual = partial(scheme.residual, new, old, self._control[0] if self._control else None)
+        form = residual(q)
+        for field, tangent in zip([old, new, *self._control[:1]], tangents + self._control[1:]):
+            form += expand_derivatives(fd.derivative(residual(p), field, tangent))
+        self.motions = fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1))
+        self._form = CompiledForm(fd.derivative(form, fd.SpatialCoordinate(mesh), self.motions))
+
+    def gradient(self, swept: _Swept, control: Variable | None) -> Array:
+        if control is not None:
+            fill(self._control[0], control.value)
+            fill(self._control[1], control.or_zero(control.tangent))
+        total = 0.0
+        for k, rows in enumerate(zip(*vars(swept).values())):
+            self._scheme.go_to(k)
+            for field, values in zip(self._fields, rows):
+                fill(field, values)
+            total = total - self._form()
+        return np.asarray(total)
+
+
+class HeatInputs(ModelInputs):
+    """``control`` is the diffusivity's number among the controls, or None if it is fixed."""
+
+    def __init__(
+        self, scheme: Scheme, given: Sequence[Given], control: int | None, has_fixed_start: bool
+    ) -> None:
+        super().__init__()
+        self._scheme, self._given, self._control = scheme, given, control
+        self._space, self._times, self._theta = scheme.space, scheme.times, scheme.theta
+        self._layout, self._fixed_start = Layout([scheme.space]), has_fixed_start
+        self._loads: dict[Given, Array] = {}
+        self._normals: dict[Given, Array] = {}
+        self._shapes: dict[Space | None, _Shape] = {}
+
+    def names(self) -> list[str]:
+        names = []
+        for each in self._given:
+            names.append(f"{each.name} offset" if each.kind == VALUE else each.name)
+            if each.times is not None:
+                names += [f"{each.name} noise"] * len(each.times) + [f"{each.name} clock"]
+                names += [f"{each.name} position"] * (each.kind != SOURCE)
+        fixed = {"diffusivity": self._control is None, "initial state": self._fixed_start}
+        return names + [name for name, is_fixed in fixed.items() if is_fixed]
+
+    @no_annotations
+    def gradient(self, cost: TapedCost) -> Array:
+        solves = [step for (step,) in cost.solves_by_step() if isinstance(step, SolveStep)]
+        rows = lambda variables, slot: np.array([v.or_zero(getattr(v, slot)) for v in variables])
+        old, new = cost.states[:-1], [each.output for each in solves]
+        swept = _Swept(
+            *map(np.array, zip(*map(_multipliers, solves))),
+            *(rows(variables, slot) for slot in ("value", "tangent") for variables in (old, new)),
+        )
+        positions = self._by_positions(cost, swept)
+        parts: list[Array | list[float]] = []
+        for each, by_time in zip(self._given, self._by_time(solves, swept)):
+            parts.append([by_time.sum()])
+            if each.times is not None and each.values is not None:
+                by_value = _onto(each.times, self._times, by_time)
+                parts += [by_value, [-by_value @ np.gradient(each.values, each.times)]]
+            if each in positions:
+                parts.append([positions[each]])
+        if self._control is None:
+            parts.append([self._by_diffusivity(swept)])
+        if self._fixed_start:
+            start = cost.states[0]
+            parts.append([start.dot(start.or_zero(start.second), uniform_values(self._space))])
+        return np.concatenate([[], *parts])
+
+    def _by_time(self, solves: Sequence[SolveStep], swept: _Swept) -> Iterator[Array]:
+        """For each of those given, the derivative by a uniform rise at each time."""
+        values = [each for each in self._given if each.kind == VALUE]
+        raised = np.zeros((len(self._times), len(values)))
+        for row, solve in zip(raised[1:], solves if values else ()):
+            row[:] = solve.by_raised_conditions() if _is_reached(solve) else 0.0
+        for each in self._given:
+            if each.kind == VALUE:
+                yield raised[:, values.index(each)]
+                continue
+            if each not in self._loads:
+                self._loads[each] = to_array(
+                    fd.assemble(fd.TestFunction(self._space) * each.measure)
+                )
+            by_step = self._layout.dot(swept.second, self._loads[each])
+            yield np.append((1 - self._theta) * by_step, 0) + np.append(0, self._theta * by_step)
+
+    @cached_property
+    def _stiffness(self) -> Matrix:
+        u, v = fd.TrialFunction(self._space), fd.TestFunction(self._space)
+        return Matrix(inner(grad(u), grad(v)) * fd.dx(degree=2 * degree_of(self._space)))
+
+    def _by_diffusivity(self, swept: _Swept) -> float:
+        conducted = lambda old, new: self._stiffness.apply(old + self._theta * (new - old))
+        return -self._layout.sum(
+            sum(
+                q * conducted(old, new) + p * conducted(*tangents)
+                for p, q, old, new, *tangents in zip(*vars(swept).values())
+            )
+        )
+
+    def _normal(self, boundary: Given, motions: ufl.Argument) -> Array:
+        """A motion of the boundary's nodes: outward, or on an interval toward greater x."""
+        if boundary not in self._normals:
+            mesh = mesh_of(self._space)
+            sums = to_array(fd.assemble(dot(fd.FacetNormal(mesh), motions) * boundary.measure))
+            sums = sums.reshape(-1, mesh.geometric_dimension)
+            lengths = np.linalg.norm(sums, axis=1, keepdims=True)
+            units = np.divide(sums, lengths, out=np.zeros_like(sums), where=lengths > 0).ravel()
+            self._normals[boundary] = np.abs(units) if mesh.geometric_dimension == 1 else units
+        return self._normals[boundary]
+
+    def _by_positions(self, cost: TapedCost, swept: _Swept) -> dict[Given, float]:
+        moved = [each for each in self._given if each.kind != SOURCE and each.times is not None]
+        if not moved:
+            return {}
+        control = None if self._control is None else cost.controls[self._control]
+        if (space := None if control is None else control.space) not in self._shapes:
+            self._shapes[space] = _Shape(self._scheme, space)
+        shape, comm = self._shapes[space], self._layout.comm
+        by_nodes = shape.gradient(swept, control)
+        return {e: global_sum(comm, by_nodes @ self._normal(e, shape.motions)) for e in moved}
+
+
+def _is_reached(solve: SolveStep) -> bool:
+    """A step after the last observation is not swept, and may hold an earlier QoI's multipliers."""
+    return solve.output.adjoint is not None or solve.output.second is not None
+
+
+def _multipliers(solve: SolveStep) -> tuple[Array, Array]:
+    output = solve.output
+    first = None if output.adjoint is None else solve.multiplier
+    return output.or_zero(first), output.or_zero(
+        solve.second_multiplier if _is_reached(solve) else None
+    )
+
+
+def _onto(record: Array, times: Array, by_time: Array) -> Array:
+    """The transpose of interpolating a record at some times."""
+    position = np.interp(times, record, np.arange(len(record)))
+    before = np.minimum(position.astype(int), len(record) - 2)
+    share = position - before
+    early = np.bincount(before, (1 - share) * by_time, len(record))
+    return early + np.bincount(before + 1, share * by_time, len(record))
