@@ -5,6 +5,7 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from firedrake import (
     Constant,
     Function,
@@ -41,9 +42,7 @@ with fa.Output.from_command_line(parser) as output:
     output.print(f"{len(inside.rows)} observations; skipped: {inside.skipped or 'nothing'}")
     record = np.union1d(ends.rows.time, inside.rows.time)
 
-    def solve(
-        times: np.ndarray = record, warmer: float = 0, deeper: float = 0
-    ) -> fa.results.Analysis:
+    def column(times: np.ndarray = record, warmer: float = 0, deeper: float = 0) -> fa.FourDVar:
         """Over some of the times, and with the top probe's readings or its depth changed."""
         top, bottom = (
             np.interp(times, rows.time, rows.value)
@@ -61,29 +60,14 @@ with fa.Output.from_command_line(parser) as output:
         prior = [fa.Covariance.correlated(V, std=2.0, length=0.1), fa.Covariance.diagonal(R, 1.0)]
         own = replace(inside, rows=inside.rows[inside.rows.time.between(*times[[0, -1]])])
         observations = fa.Observations.from_table(model, own)
-        return fa.FourDVar(model, background, prior, observations).solve(method="newton-cg")
+        return fa.FourDVar(model, background, prior, observations)
 
     def diffusivity(m: list[Function]) -> float:
         return assemble(exp(m[1]) * ds(1))
 
-    plain = solve()
+    plain = column().solve()
     stated = plain.budget(diffusivity)
     output.print(f"\nWith the stated noise, in m²/s\n{stated}\n")
-
-    # Three rows, each against solving again.
-    changes = {"boundary": {"warmer": BIAS}, "depth": {"deeper": DEEPER}}
-    inputs = {
-        "boundary": fa.Input("boundary 1 offset", bias=BIAS),
-        "depth": fa.Input("boundary 1 position", bias=DEEPER),
-    }
-    checks = plain.budget(diffusivity, inputs=inputs).table.bias[list(changes)].to_frame("estimate")
-    checks["actual"] = [solve(**c).evaluate(diffusivity) - stated.value for c in changes.values()]
-    sensors = stated.by("sensor").sort_index()
-    strongest = sensors.sensitivity.abs().idxmax()
-    check = fa.validate(plain, diffusivity, fa.Errors(data={strongest: BIAS}), rtol=1e-8)
-    checks.loc["data"] = check.estimate, check.actual
-    checks["effectivity"] = checks.estimate / checks.actual
-    output.print(f"\n{BIAS} K and {DEEPER} m at the top, and {BIAS} K in {strongest}\n{checks}\n")
 
     # The honest bar. The probes' errors are examples of what a data sheet and an installer state.
     learnt = fa.learn_noise(plain)
@@ -94,11 +78,32 @@ with fa.Output.from_command_line(parser) as output:
     budget = learnt.analysis.budget(diffusivity, inputs=inputs, leave_out=WINDOWS)
     output.print(f"\n{learnt}\n\n{budget}\n\n{budget.left_out}\n")
 
+    # The top probe's two rows against solving again, with the learnt noise and with the stated.
+    changes = {"boundary": {"warmer": BIAS}, "depth": {"deeper": DEEPER}}
+    biases = {
+        "boundary": fa.Input("boundary 1 offset", bias=BIAS),
+        "depth": fa.Input("boundary 1 position", bias=DEEPER),
+    }
+    checks = pd.DataFrame(columns=["estimate", "actual"], dtype=float)
+    for prefix, analysis in (("", learnt.analysis), ("plain_", plain)):
+        before = analysis.budget(diffusivity, inputs=biases)
+        for name, change in changes.items():
+            other = column(record, **change)
+            other = other if analysis is plain else learnt.apply(other)
+            actual = other.solve().evaluate(diffusivity) - before.value
+            checks.loc[prefix + name] = before.table.bias[name], actual
+    sensors = stated.by("sensor").sort_index()
+    strongest = sensors.sensitivity.abs().idxmax()
+    check = fa.validate(plain, diffusivity, fa.Errors(data={strongest: BIAS}), rtol=1e-8)
+    checks.loc["data"] = check.estimate, check.actual
+    checks["effectivity"] = checks.estimate / checks.actual
+    output.print(f"\n{BIAS} K and {DEEPER} m at the top, and {BIAS} K in {strongest}\n{checks}\n")
+
     # The probes and their places are the same in every window, and so are their errors.
     stds = budget.table["std"]
     unshared = np.linalg.norm(stds.drop([*inputs, "unexplained: sensors"], errors="ignore"))
     windows = [
-        fa.learn_noise(solve(times)).analysis.evaluate(diffusivity)
+        fa.learn_noise(column(times).solve(rtol=1e-6)).analysis.evaluate(diffusivity)
         for times in np.array_split(record, WINDOWS)
     ]
     standard_error = np.std(windows, ddof=1) / np.sqrt(WINDOWS)

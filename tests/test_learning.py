@@ -140,16 +140,19 @@ def test_what_is_learnt_has_the_most_evidence_and_is_solved_with():
     def deviance(logs):
         S = covariance(*np.exp(logs)) + matrices.G @ matrices.B @ matrices.G.T
         d = matrices.y - matrices.G @ matrices.background
-        return np.linalg.slogdet(S)[1] + d @ np.linalg.solve(S, d)
+        return np.linalg.slogdet(S)[1] + d @ np.linalg.solve(S, d) - 4 * (logs[0] + logs[2])
 
     best = scipy.optimize.minimize(deviance, np.log([3, 0.03, 10]), method="Nelder-Mead")
     ours = found[["noise", "correlation time", "sensor bias"]].to_numpy()
-    assert deviance(np.log(ours)) == pytest.approx(best.fun, abs=0.01)
+    assert deviance(np.log(ours)) == pytest.approx(best.fun, abs=0.02)
     again, budget = Dense(problem, noise=covariance(*ours)), learnt.analysis.budget(weighted_mean)
     assert np.allclose(flat(learnt.analysis.control), again.mean, atol=1e-6)
     assert budget.std**2 == pytest.approx(again.e @ again.posterior @ again.e, rel=1e-4)
     assert learnt.biases["d", "value"] - learnt.biases["b", "value"] == pytest.approx(1.3, abs=0.3)
     assert not budget.findings and "a offset" not in budget.unstated.index
+    assert learnt.apply(problem).solve(**QUIET).cost == pytest.approx(learnt.analysis.cost)
+    with pytest.raises(fa.InputError, match="same observations"):
+        learnt.apply(problem_with(values, 2 * STD))
     assert "correlated" in str(learnt) and fa.consistency(learnt.analysis).consistent
 
 

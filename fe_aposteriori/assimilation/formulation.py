@@ -9,7 +9,7 @@ import pandas as pd
 from pyadjoint import ReducedFunctional, stop_annotating
 
 from ..estimator.covariance import Covariances, operator_of
-from ..estimator.covariance_kinds import CovarianceOperator, side_by_side
+from ..estimator.covariance_kinds import CovarianceOperator, repeated, side_by_side
 from ..estimator.stated import Errors, PerSet
 from ..exceptions import InputError
 from ..fields.arrays import Array, Layout, function, view
@@ -48,9 +48,9 @@ class Formulation:
         self.prior, hidden = self.covariance, self.layout.hidden
         if hidden:
             one = Layout(hidden[:1])
-            steps = [operator_of(self.model_noise, one, "model_noise")] * len(hidden)
-            sizes = [self.layout.shown.size] + [one.size] * len(hidden)
-            self.prior = side_by_side([self.covariance, *steps], sizes)
+            steps = repeated(operator_of(self.model_noise, one, "model_noise"), one, len(hidden))
+            sizes = [self.layout.shown.size, one.size * len(hidden)]
+            self.prior = side_by_side([self.covariance, steps], sizes)
 
     @cached_property
     def table(self) -> pd.DataFrame:

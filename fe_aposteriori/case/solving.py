@@ -14,7 +14,7 @@ from ..estimator.stated import Noise
 from ..exceptions import NumericalError, TrustWarning
 from ..studies.consistency import Consistency, consistency
 from ..studies.discretisation import Builder, DiscretisationError, discretisation_error
-from ..studies.learning import LearntNoise, learn_noise, with_learnt
+from ..studies.learning import LearntNoise, learn_noise
 from .preparing import Prepared
 
 Found = TypeVar("Found")
@@ -82,7 +82,7 @@ def builder(prepared: Prepared, learnt: LearntNoise | None) -> Builder:
 
     def build(mesh: MeshGeometry, step: float) -> FourDVar:
         problem = prepared.translation.problem(mesh, step)
-        return problem if learnt is None else with_learnt(learnt, problem)
+        return problem if learnt is None else learnt.apply(problem)
 
     return build
 

@@ -95,9 +95,12 @@ def _excess(rows: pd.DataFrame, variance: float) -> float:
 
 
 def _finding(kind: str, rows: pd.DataFrame, value: float) -> str:
+    # A change is of first order, and good to a digit or two.
+    digits = lambda change: 2 + int(np.log10(1 + abs(value / (change or 1.0))))
     rows = rows[rows.disagrees].sort_values("change", key=abs, ascending=False)
     cases = [
-        f"without {row.group} it is about {value + row.change:.4g}" for row in rows.itertuples()
+        f"without {row.group} it is about {value + row.change:.{digits(row.change)}g}"
+        for row in rows.itertuples()
     ]
     more = f"; and {len(cases) - 2} more" * (len(cases) > 2)
     return (

@@ -1,7 +1,7 @@
 """The arithmetic of each kind of covariance, on flat arrays."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Real
 
@@ -33,6 +33,7 @@ from .uniform import is_all_ones, uniform_values
 
 Operator = Callable[[Array], Array]
 Draw = Callable[[np.random.Generator], Array]
+LARGEST_DENSE = 200
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,19 @@ def side_by_side(
         lambda rng: np.concatenate([part.sample(rng) for part in parts]),
         any(part.depends_on_mesh for part in parts),
     )
+
+
+def repeated(one: CovarianceOperator, layout: Layout, count: int) -> CovarianceOperator:
+    """The same covariance for each of many fields. A small one is quicker as a matrix."""
+    whole = side_by_side([one] * count, [layout.size] * count)
+    if layout.comm.size > 1 or layout.size > LARGEST_DENSE:
+        return whole
+
+    def dense(operator: Operator) -> Operator:
+        matrix = cache(lambda: np.array([operator(unit) for unit in np.eye(layout.size)]))
+        return lambda values: (values.reshape(count, -1) @ matrix()).ravel()
+
+    return replace(whole, action=dense(one.action), inverse=dense(one.solve))
 
 
 def _positive(value: object, name: str) -> float:

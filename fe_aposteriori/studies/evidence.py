@@ -116,14 +116,15 @@ class Evidence:
         return found
 
     def _fitted(
-        self, start: Parameters, limits: Mapping[str, tuple[float, float, float]]
+        self, start: Parameters, limits: Mapping[str, tuple[float, float, float]], tilt: float = 0.0
     ) -> tuple[float, dict[str, float]]:
+        tilts = np.array([tilt * (name != MEMORY) for name in start])
         found = optimize.minimize(
-            lambda values: self.deviance(dict(zip(start, values))),
+            lambda values: self.deviance(dict(zip(start, values))) - tilts @ values,
             list(start.values()),
             method="SLSQP",
             bounds=[limits[name][1:] for name in start],
-            options={"ftol": 1e-3, "eps": 1e-5},
+            options={"ftol": 3e-3, "eps": 1e-5},
         )
         return found.fun, dict(zip(start, found.x))
 
@@ -143,6 +144,14 @@ class Evidence:
                 break
             (least, chosen), gains[best] = fits[best], gain
         return chosen, gains
+
+    def cautious(self, parameters: Parameters) -> Parameters:
+        """With each variance at its mean, and not its mode, which few data would make too small.
+
+        From ν degrees of freedom that is ν / (ν − 2) times as large, as is Student's t.
+        """
+        limits = {name: (value, value - 1, value + 1) for name, value in parameters.items()}
+        return self._fitted(parameters, limits, tilt=4.0)[1] if parameters else parameters
 
     def gross_errors(self, parameters: Parameters) -> Array:
         """A new ``gross``: the observations that the others cannot explain."""

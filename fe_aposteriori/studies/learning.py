@@ -85,6 +85,14 @@ class LearntNoise:
     findings: tuple[str, ...]
     _statistics: _Statistics = field(repr=False)
 
+    def apply(self, problem: FourDVar) -> FourDVar:
+        """A problem that is stated as this one was, such as on a finer mesh, with these errors."""
+        ours = self._statistics.evidence.table
+        theirs = parts_of_problem(problem).table if isinstance(problem, FourDVar) else ours[:0]
+        if not ours[["time", "std"]].equals(theirs.filter(["time", "std"])):
+            raise InputError("That is not a FourDVar with the same observations and stated noise.")
+        return self._statistics.applied_to(problem)
+
     def __repr__(self) -> str:
         if not self.findings:
             return "The data give no reason to change the stated errors."
@@ -92,10 +100,6 @@ class LearntNoise:
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
-
-
-def with_learnt(learnt: LearntNoise, problem: FourDVar) -> FourDVar:
-    return learnt._statistics.applied_to(problem)
 
 
 @dataclass(frozen=True)
@@ -135,7 +139,7 @@ class _Linearised:
                 break
             evidence = replace(evidence, gross=gross)
             parameters, gains = evidence.learn()
-        return _Statistics(evidence, parameters), gains
+        return _Statistics(evidence, evidence.cautious(parameters)), gains
 
     def optimum(self, learnt: _Statistics) -> tuple[Array, Array, _Inverse]:
         """With the learnt errors: the minimiser, its residuals, and the inverse Hessian."""
