@@ -91,7 +91,7 @@ with fa.Output.from_command_line(parser) as output:
         "distances": fa.Input([near, far], std=0.5),
     }
     joint = analysis.joint_budget({"K": conductivity, "S": storage}, inputs=inputs)
-    budget = analysis.budget(conductivity, inputs=inputs, leave_out=list(readings))
+    budget = analysis.budget(conductivity, inputs=inputs, leave_out=list(readings), verify=False)
     stds, alone = budget.table["std"], budget.value + budget.left_out.change.to_numpy()[::-1]
 
     # Least-squares packages leave the model's curvature out of the Hessian H, and print

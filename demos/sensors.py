@@ -1,6 +1,7 @@
 """From an estimate to decisions: which station is faulty, and where should the next ones go?"""
 
 import argparse
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -56,6 +57,21 @@ with fa.Output.from_command_line(parser) as output:
             "radiosondes", fa.plots.maps({title: against}, marks=ranking[ranking.suspect])
         )
         summary["radiosonde_suspects"] = ranking.suspect.sum()
+
+        # The height at the worst station: with its report, with a robust loss, and without it.
+        problem, worst = analysis.problem, ranking.iloc[0]
+        there = fa.Sensors.on_sphere(problem.model, worst.latitude, worst.longitude, ["h"]).as_qoi()
+        parts = problem.model, problem.background, problem.covariance
+        others = replace(reports, rows=reports.rows[reports.rows.sensor != worst.name])
+        variants = {
+            "plain": problem,
+            "robust": fa.FourDVar(*parts, problem.observations, loss="student-t"),
+            "dropped": fa.FourDVar(*parts, fa.Observations.from_table(problem.model, others)),
+        }
+        for name, variant in variants.items():
+            height = variant.solve(preconditioner=posterior, rtol=1e-5).evaluate(there)
+            output.print(f"The analysed height at {worst.name}, {name}: {height:.1f} m")
+            summary[f"worst_station_{name}"] = height
 
     model = model_of(resolution, hours, HOUR)
     times, truth, qoi = model.times[1:], model.state(**WAVE), model.mean_height(REGION)

@@ -35,7 +35,18 @@ def test_heat_is_exact_and_replaces_nothing_unasked(demo, capsys):
 def test_soil(demo, shared_data):
     summary = demo("soil", shared_data / "21031_Statistics_AmeriFlux37.dat")
     assert 2e-7 < summary["diffusivity"] < 2e-6 and not summary["residuals_consistent"]
-    assert summary["data_effectivity"] == pytest.approx(1, abs=0.05)
+    for source in ("data", "boundary", "depth"):
+        assert summary[f"{source}_effectivity"] == pytest.approx(1, abs=0.05)
+    assert summary["diffusivity_std"] > 3 * summary["plain_diffusivity_std"]
+
+
+def test_calibration(demo):
+    summary = demo("calibration", "--experiments", "2")
+    faults = ("larger", "biased", "forcing")
+    honest, plain = (
+        sum(summary[f"{k}_{f}"] for f in faults) for k in ("coverage", "plain_coverage")
+    )
+    assert honest > plain and summary["width_ratio"] < 1.3
 
 
 def test_shallow_water(demo):
@@ -77,6 +88,9 @@ def test_pumping_test(demo, shared_data):
     # From Theis's solution: without the model's curvature, and with it. 1.66 is published.
     assert summary["conductivity_std"] == pytest.approx(1.638, abs=0.01)
     assert summary["readings_std"] == pytest.approx(1.563, abs=0.01)
+    assert summary["piezometers_disagree"] and summary["unexplained_std"] > summary["readings_std"]
+    # To first order. Each piezometer's own fit gives 68.6 and 71.6.
+    assert 66.5 < summary["conductivity_30_alone"] < 68.6 < summary["conductivity_90_alone"] < 71.6
     assert summary["specific_storage"] == pytest.approx(2.54e-5, rel=0.01)
     assert summary["rate_std"] == pytest.approx(0.02 * summary["conductivity"], rel=1e-5)
     assert summary["thickness_std"] == pytest.approx(summary["conductivity"] / 14, rel=1e-5)

@@ -11,6 +11,7 @@ import scipy.sparse as sparse
 from mpi4py import MPI
 
 from ..estimator.budget import uniform_readings
+from ..exceptions import InputError
 from ..fields.arrays import Array
 from ..fields.cells import mesh_of
 from ..fields.points import evaluation_matrix
@@ -97,7 +98,10 @@ class SensorInputs:
         observations, sensors = self._observations, self._observations.sensors
         weights = interpolation_in_time(observations.table.time.to_numpy(), self._grid)
         if sensors not in _slopes:
-            _slopes[sensors] = _slopes_of(sensors)
+            try:
+                _slopes[sensors] = _slopes_of(sensors)
+            except InputError:  # In a sliver at the rim, a sensor has no room to move.
+                _slopes[sensors] = []
         values = Sampling(observations, weights)
         maps = [("position", values, slope) for slope in _slopes[sensors]]
         if len(self._grid) > 2:  # One step is a steady problem.

@@ -37,7 +37,7 @@ def improvements(table: pd.DataFrame, observations: pd.DataFrame) -> pd.DataFram
     """
     variance, rows = float((table["std"] ** 2).sum()), []
     for source, bias, std in table[["bias", "std"]].dropna().itertuples():
-        is_unexplained = source.startswith(UNEXPLAINED)
+        is_unexplained = str(source).startswith(UNEXPLAINED)
         gain = std**2 * (1.0 if is_unexplained else 0.75)
         left = np.sqrt(max(variance - gain, 0.0))
         action = HALVING.get(source, f"Measure {source!r} twice as well")

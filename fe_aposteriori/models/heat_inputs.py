@@ -104,13 +104,21 @@ class HeatInputs(ModelInputs):
         self._normals: dict[Given, Array] = {}
         self._shapes: dict[Space | None, _Shape] = {}
 
+    def _can_move(self, given: Given) -> bool:
+        """Shape derivatives need a flat mesh with plain facets, and unknowns that move with it."""
+        mesh, mapping = mesh_of(self._space), self._space.ufl_element().mapping()
+        is_flat = mesh.geometric_dimension == mesh.topological_dimension and not mesh.extruded
+        return (
+            given.kind != SOURCE and given.times is not None and is_flat and mapping == "identity"
+        )
+
     def names(self) -> list[str]:
         names = []
         for each in self._given:
             names.append(f"{each.name} offset" if each.kind == VALUE else each.name)
             if each.times is not None:
                 names += [f"{each.name} noise"] * len(each.times) + [f"{each.name} clock"]
-                names += [f"{each.name} position"] * (each.kind != SOURCE)
+                names += [f"{each.name} position"] * self._can_move(each)
         fixed = {"diffusivity": self._control is None, "initial state": self._fixed_start}
         return names + [name for name, is_fixed in fixed.items() if is_fixed]
 
@@ -182,7 +190,7 @@ class HeatInputs(ModelInputs):
         return self._normals[boundary]
 
     def _by_positions(self, cost: TapedCost, swept: _Swept) -> dict[Given, float]:
-        moved = [each for each in self._given if each.kind != SOURCE and each.times is not None]
+        moved = [each for each in self._given if self._can_move(each)]
         if not moved:
             return {}
         control = None if self._control is None else cost.controls[self._control]
