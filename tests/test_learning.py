@@ -1,6 +1,7 @@
 """Weak constraints, robust losses and learnt noise, against dense algebra."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 from firedrake import Function
@@ -12,6 +13,7 @@ from support import flat, like
 
 import fe_aposteriori as fa
 from fe_aposteriori.assimilation.series_noise import SeriesNoise
+from fe_aposteriori.studies.evidence import Evidence
 
 LAGS = np.abs(np.subtract.outer(*[np.repeat(TIMES[1:], len(NAMES))] * 2))
 SAME = np.equal.outer(*[np.tile(NAMES, SHAPE[0])] * 2)
@@ -182,6 +184,14 @@ def test_gross_errors_are_named_and_clean_data_are_left_alone():
     assert learnt.analysis.evaluate(weighted_mean) == pytest.approx(
         without.value, abs=without.std / 100
     )
+
+
+def test_ordinary_readings_are_seldom_taken_for_gross_errors():
+    table = pd.DataFrame({"time": np.arange(40.0), "channel": 0, "std": 1.0, "scale": "noise"})
+    records = np.random.default_rng(0).standard_normal((300, 40))
+    for factor in (1, 3):
+        found = [Evidence(table, factor * d, np.ones((1, 40)), np.ones(1), 0 * d) for d in records]
+        assert sum(each.gross_errors({"noise": np.log(factor)}).any() for each in found) <= 9
 
 
 def test_a_nonlinear_problem_is_linearised_again():

@@ -19,11 +19,8 @@ def huber(z: Array) -> tuple[Array, Array, Array]:
 def student_t(z: Array) -> tuple[Array, Array, Array]:
     """Student's t with 8 degrees of freedom. A gross error's pull falls to nothing."""
     square = (z / STUDENT_SCALE) ** 2
-    return (
-        STUDENT_SCALE**2 / 2 * np.log1p(square),
-        z / (1 + square),
-        (1 - square) / (1 + square) ** 2,
-    )
+    weight = 1 / (1 + square)
+    return STUDENT_SCALE**2 / 2 * np.log1p(square), z * weight, weight * (2 * weight - 1)
 
 
 LOSSES: dict[str, Callable[[Array], tuple[Array, Array, Array]]] = {

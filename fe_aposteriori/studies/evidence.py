@@ -159,10 +159,12 @@ class Evidence:
         seen = scipy.linalg.solve_triangular(lower, noise.solve(observed), lower=True)
         precisions = (noise.precisions() - (seen**2).sum(axis=0)).clip(1e-300)
         left_out = noise.solve(self.innovations - optimum @ observed) / precisions
-        # Gross errors inflate the learnt scale, and would hide behind it.
-        scores = np.abs(left_out * np.sqrt(precisions))[self.gross == 0]
-        shrink = np.clip(np.median(scores) / stats.norm.isf(0.25), 0.3, 1.0)
         is_known, usual = self.gross > 0, self._usual_stds(parameters)
+        # Gross errors inflate the learnt scale, and would hide behind it. The median shows that,
+        # once two of its standard errors are allowed for.
+        scores = np.abs(left_out * np.sqrt(precisions))[~is_known]
+        typical = np.median(scores) / stats.norm.isf(0.25) * (1 + 2.3 / np.sqrt(len(scores)))
+        shrink = np.minimum(np.maximum(typical, self.table["std"].to_numpy() / usual), 1.0)
         variances = 1 / precisions + is_known * (usual**2 - self.gross**2)
         sizes = np.abs(left_out) / np.sqrt(np.maximum(variances, usual**2)) / shrink
         # A large one drags its neighbours along, so those wait, and are let off if taken in error.
