@@ -5,8 +5,8 @@ from .estimator.budget import Budget, JointBudget
 from .estimator.estimate import ErrorEstimate
 from .estimator.factors import ImpactFactors
 from .estimator.tape_check import TapeCheck
-from .files.observation_table import ObservationTable
-from .files.saved import SavedResults
+from .files.results.saved import SavedResults
+from .files.tables.observation_table import ObservationTable
 from .studies.bessel_fit import ModelErrorFit
 from .studies.consistency import Consistency
 from .studies.discretisation import DiscretisationError

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 from fe_aposteriori.exceptions import InputError, TrustWarning
-from fe_aposteriori.files import cells
-from fe_aposteriori.files.observation_table import read_observations
+from fe_aposteriori.files.tables import cells
+from fe_aposteriori.files.tables.observation_table import read_observations
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 LONG = "time,sensor,x,value\n"
@@ -316,7 +316,7 @@ def test_large_table_is_read_in_seconds(read):
 
 
 def test_reader_does_not_import_firedrake():
-    code = "import sys, fe_aposteriori.files.observation_table; exit('firedrake' in sys.modules)"
+    code = "import sys, fe_aposteriori.files.tables.observation_table; exit('firedrake' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])
 
 

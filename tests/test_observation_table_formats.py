@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fe_aposteriori.exceptions import InputError
-from fe_aposteriori.files.observation_table import read_observations
+from fe_aposteriori.files.tables.observation_table import read_observations
 
 START = datetime(2025, 3, 28)
 TIMES = pd.date_range(START, periods=2, freq="h")

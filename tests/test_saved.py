@@ -11,7 +11,7 @@ from problems import linear_analysis, log_diffusivity, nonlinear_heat, weighted_
 from support import flat, random_like
 
 import fe_aposteriori as fa
-from fe_aposteriori.files import field_rows
+from fe_aposteriori.files.results import field_rows
 
 
 def errors_like(control):

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..exceptions import InputError, TrustWarning
-from ..files.observation_table import ObservationTable, read_observations
+from ..files.tables.observation_table import ObservationTable, read_observations
 from ..spelling import nearest
 from .limits import check_steps
 from .schema import Case, ObservationFile

@@ -4,7 +4,7 @@ from typing import Any
 
 import firedrake as fd
 
-from ..files.mesh_files import read_mesh
+from ..files.grids.mesh_files import read_mesh
 from ..models.boundaries import name_boundaries
 from ..models.sphere import sphere_mesh
 

@@ -7,9 +7,9 @@ import pandas as pd
 
 from .. import __version__
 from ..exceptions import InputError
-from ..files.output import SUMMARY, Output, on_first_rank
-from ..files.paraview import write_fields, write_states
-from ..files.saved import CHECKPOINT, save_results
+from ..files.results.output import SUMMARY, Output, on_first_rank
+from ..files.results.paraview import write_fields, write_states
+from ..files.results.saved import CHECKPOINT, save_results
 from .fields import analysis_fields, qoi_fields
 from .reading import CaseFile
 from .reporting import STUDIES, by_sensor, make_page

@@ -24,7 +24,7 @@ def run_case(path: Path, folder: Path | None, overwrite: bool, dry_run: bool) ->
         load_firedrake()
         from firedrake import COMM_WORLD, ConvergenceError
 
-        from ..files.output import Output, on_first_rank
+        from ..files.results.output import Output, on_first_rank
         from .preparing import prepare
         from .reporting import left_out
         from .results import check_folder, remove_stale_tables, write_results

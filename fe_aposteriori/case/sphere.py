@@ -12,7 +12,7 @@ from ..assimilation.sensors import Sensors
 from ..exceptions import InputError, TrustWarning
 from ..fields.arrays import global_sum
 from ..fields.cells import mesh_of
-from ..files.grid_files import read_grid
+from ..files.grids.grid_files import read_grid
 from ..models.geography import VARIABLES, GlobalField, OfPosition
 from ..models.shallow_water import ShallowWater
 from ..models.sphere import RADIUS, local_axes

@@ -16,7 +16,7 @@ from ..estimator.factors import weights_of
 from ..exceptions import InputError
 from ..fields.arrays import enlist
 from ..fields.cells import mesh_of
-from ..files.output import on_first_rank
+from ..files.results.output import on_first_rank
 from ..models.sphere import resolution_of
 from .map_plots import can_be_drawn
 from .page import Headline, Page, Panel

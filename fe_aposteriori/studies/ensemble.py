@@ -24,8 +24,8 @@ from ..estimator.quasi_newton import Preconditioner
 from ..estimator.stated import Errors, Noise
 from ..exceptions import InputError, NumericalError, TrustWarning
 from ..fields.checks import require_probability
-from ..files.members import Setting, format_of, open_folder, other_settings, store_member
-from ..files.output import on_first_rank
+from ..files.results.members import Setting, format_of, open_folder, other_settings, store_member
+from ..files.results.output import on_first_rank
 from ..progress import progress_of
 from .ensemble_members import Members, OfErrors, OfInputs
 from .experiments import solved, takes_inputs

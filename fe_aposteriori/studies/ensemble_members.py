@@ -18,7 +18,7 @@ from ..estimator.qoi import QoI
 from ..estimator.stated import Errors, Noise
 from ..exceptions import TrustWarning
 from ..fields.arrays import Array
-from ..files.members import Setting
+from ..files.results.members import Setting
 from ..tape.index import Shifts
 from .ensemble_settings import fingerprint, fingerprint_of_format_1
 from .experiments import converged, solve_again, solve_like

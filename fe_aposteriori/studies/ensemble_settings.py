@@ -12,7 +12,7 @@ from ..estimator.stated import Errors
 from ..exceptions import NumericalError
 from ..fields.arrays import Array, Layout, enlist
 from ..fields.numbering import Numbering
-from ..files.members import Setting
+from ..files.results.members import Setting
 
 PROBES = 4
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
-from ..exceptions import InputError
+from ...exceptions import InputError
 from .cells import (
     Grid,
 )

@@ -9,9 +9,9 @@ import firedrake as fd
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..exceptions import InputError
-from ..models.boundaries import name_boundaries
-from .output import on_first_rank
+from ...exceptions import InputError
+from ...models.boundaries import name_boundaries
+from ..results.output import on_first_rank
 
 
 def _plain_content(path: Path) -> bytes:

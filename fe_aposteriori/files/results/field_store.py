@@ -6,8 +6,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..exceptions import InputError
-from ..fields.arrays import Array, Layout, Space, digest, is_real, parts_of
+from ...exceptions import InputError
+from ...fields.arrays import Array, Layout, Space, digest, is_real, parts_of
 from .field_rows import NodalRows
 
 KINDS = ("fields", "duals")

@@ -12,7 +12,7 @@ import numpy as np
 from firedrake.embedding import get_embedding_element_for_checkpointing
 from firedrake.petsc import PETSc
 
-from ..fields.arrays import Array, Space, function, local_size, view
+from ...fields.arrays import Array, Space, function, local_size, view
 
 ROWS_IN_A_BLOCK = 256
 

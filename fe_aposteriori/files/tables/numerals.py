@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..exceptions import InputError
+from ...exceptions import InputError
 from .cells import Column, as_text
 
 _MISSING_TEXTS = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--", "—"}

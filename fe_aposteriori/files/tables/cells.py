@@ -9,7 +9,7 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError
+from ...exceptions import InputError
 
 MAX_ROWS = 10_000_000
 

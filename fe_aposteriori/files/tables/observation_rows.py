@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, TrustWarning
-from ..spelling import listing, nearest
+from ...exceptions import InputError, TrustWarning
+from ...spelling import listing, nearest
 from .cells import (
     Column,
     Grid,

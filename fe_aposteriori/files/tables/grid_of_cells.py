@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterator, Sequence
 
 import pandas as pd
 
-from ..exceptions import InputError
-from ..spelling import listing
+from ...exceptions import InputError
+from ...spelling import listing
 from .cells import (
     Column,
     Grid,

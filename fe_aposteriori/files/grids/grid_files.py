@@ -5,8 +5,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from ..exceptions import InputError
-from ..models.grids import on_standard_axes
+from ...exceptions import InputError
+from ...models.grids import on_standard_axes
 
 STANDARD_GRAVITY = 9.80665
 NAMES = {

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError
-from ..spelling import listing
+from ...exceptions import InputError
+from ...spelling import listing
 from .cells import (
     Column,
     Grid,

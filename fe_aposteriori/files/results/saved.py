@@ -14,21 +14,21 @@ import pandas as pd
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from .. import __version__
-from ..assimilation.budgeting import Assimilation, Sensitivities
-from ..assimilation.errors import require_errors
-from ..assimilation.observations import per_name
-from ..estimator.analysis import Analysis, client_of, optimum_of
-from ..estimator.budget import Budget, uniform_readings
-from ..estimator.factors import ImpactFactors, weights_of
-from ..estimator.stated import Errors, PerObservation
-from ..estimator.weighing import Weights
-from ..exceptions import InputError
-from ..fields.arrays import Array, Control, Space, enlist
-from ..fields.cells import mesh_of
-from ..models import sphere
-from ..models.boundaries import boundary_names, name_boundaries
-from ..models.model import Model
+from ... import __version__
+from ...assimilation.budgeting import Assimilation, Sensitivities
+from ...assimilation.errors import require_errors
+from ...assimilation.observations import per_name
+from ...estimator.analysis import Analysis, client_of, optimum_of
+from ...estimator.budget import Budget, uniform_readings
+from ...estimator.factors import ImpactFactors, weights_of
+from ...estimator.stated import Errors, PerObservation
+from ...estimator.weighing import Weights
+from ...exceptions import InputError
+from ...fields.arrays import Array, Control, Space, enlist
+from ...fields.cells import mesh_of
+from ...models import sphere
+from ...models.boundaries import boundary_names, name_boundaries
+from ...models.model import Model
 from . import saved_inputs
 from .field_store import FieldReader, FieldWriter
 from .output import on_first_rank

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError
+from ...exceptions import InputError
 from .cells import Column, Grid, Request, as_text, check_size, split_unit
 
 if TYPE_CHECKING:

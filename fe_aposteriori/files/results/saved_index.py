@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError
+from ...exceptions import InputError
 
 # Version 2 adds inputs, tapes with no marks and scaled costs. What needs none is written as 1.
 GROUP, VERSION = "fe_aposteriori", 2

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.output import VTKFile
 
-from ..fields.arrays import Array, function, is_real, parts_of, view
+from ...fields.arrays import Array, function, is_real, parts_of, view
 
 MOST_SNAPSHOTS = 50
 

@@ -10,8 +10,8 @@ from contextlib import ExitStack, closing
 from typing import Any
 from xml.etree.ElementTree import ParseError
 
-from ..exceptions import InputError
-from ..spelling import listing, nearest
+from ...exceptions import InputError
+from ...spelling import listing, nearest
 from .cells import (
     Grid,
     matching,

@@ -9,8 +9,8 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from ..exceptions import InputError
-from ..spelling import listing, nearest
+from ...exceptions import InputError
+from ...spelling import listing, nearest
 from .cells import (
     Grid,
     as_text,

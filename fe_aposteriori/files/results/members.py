@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from ..exceptions import InputError
+from ...exceptions import InputError
 
 SETTINGS_VERSION, MEMBER_VERSION = 2, 1
 SAME = 1e-8

@@ -17,8 +17,8 @@ import pandas as pd
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..exceptions import InputError, NumericalError
-from ..process import fail, ranks
+from ...exceptions import InputError, NumericalError
+from ...process import fail, ranks
 
 SUMMARY, SUMMARY_VERSION = "summary.json", 1
 if TYPE_CHECKING:

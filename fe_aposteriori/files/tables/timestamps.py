@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, TrustWarning
+from ...exceptions import InputError, TrustWarning
 from .cells import Column, as_text, name_key
 from .numerals import NumberFormat
 

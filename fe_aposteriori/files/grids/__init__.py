@@ -1,0 +1,1 @@
+"""Meshes, and fields on grids."""
