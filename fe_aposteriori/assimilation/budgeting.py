@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..estimator.analysis import Analysis, client_of
-from ..estimator.budget import Budget
+from ..estimator.budget import Budget, with_gaps
 from ..estimator.clients import needs_sensors
 from ..estimator.covariance import require_variance
 from ..estimator.estimate import ErrorEstimate
@@ -106,7 +106,12 @@ def make_budget(
             "variance": shares[2],
         }
     )
-    return Budget(impact.qoi_value, table, observations, model, steps, impact)
+    stated = [
+        ("data", errors.data is not None, noise.data_stds is None or bool(noise.data_stds.any())),
+        ("background", errors.background is not None, noise.background is not None),
+        ("model", errors.model is not None or errors.forcing is not None, noise.model is not None),
+    ]
+    return with_gaps(Budget(impact.qoi_value, table, observations, model, steps, impact), stated)
 
 
 class Assimilation:

@@ -1,7 +1,7 @@
 """The error budget of a quantity of interest."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from html import escape
 from statistics import NormalDist
 
@@ -11,13 +11,15 @@ import pandas as pd
 from ..exceptions import InputError
 from ..fields.arrays import Array
 from ..fields.checks import require_probability
-from .advice import improvements
+from .advice import UNEXPLAINED, improvements
 from .estimate import ErrorEstimate
 from .factors import ImpactFactors
 from .inputs import Sensitivity
 
 ONE_PERCENT = "1 % more"
+NOT_ESTIMATED = "not estimated"
 MOST_LISTED, MOST_OF_A_KIND = 20, 3
+NEVER_RANDOM = ("optimiser", "discretisation: space", "discretisation: time")
 
 
 def uniform_readings(table: pd.DataFrame) -> Array:
@@ -35,6 +37,7 @@ class Budget:
         The computed QoI.
     table
         A row for each source: its ``bias``, from the known errors, and its ``std``, from noise.
+        One that was not estimated is 0 here, and says so when the budget is printed.
         If no inputs of your own tape are named, both are NaN for each that it reads, and the
         column "1 % more" says what 1 % more of it would add to the QoI.
     observations
@@ -72,6 +75,8 @@ class Budget:
     unstated: pd.DataFrame = field(default_factory=pd.DataFrame)
     findings: tuple[str, ...] = ()
     left_out: pd.DataFrame = field(default_factory=pd.DataFrame)
+    # The source and column of each 0 in the table that stands for an error nobody stated.
+    _gaps: frozenset[tuple[str, str]] = frozenset()
 
     @property
     def improvements(self) -> pd.DataFrame:
@@ -122,10 +127,10 @@ class Budget:
         table = shown_table(self)
         is_listing, width = ONE_PERCENT in table, max([22, *(len(str(n)) + 1 for n in table.index)])
         shown = table[:MOST_LISTED] if is_listing else table
-        lines = [self._headline(), "source".ljust(width) + "".join(f"{c:>12}" for c in table)]
-        for source, row in shown.iterrows():
-            cells = (f"{v:{'+' * (c != 'std')}.4e}" if v else "0" for c, v in row.items())
-            lines.append(str(source).ljust(width) + "".join(f"{cell:>12}" for cell in cells))
+        lines = [self._headline(), "source".ljust(width) + "".join(f"{c:>15}" for c in table)]
+        for source, *row in shown.itertuples():
+            cells = (_printed(v, ".4e" if c == "std" else "+.4e") for c, v in zip(shown, row))
+            lines.append(str(source).ljust(width) + "".join(f"{cell:>15}" for cell in cells))
         if rest := len(table) - len(shown):
             lines.append(f"and {rest} smaller ones, in .table")
         return "\n".join([*lines, *self._notes()])
@@ -142,9 +147,26 @@ class Budget:
         return lines
 
     def _repr_html_(self) -> str:
-        table = shown_table(self).to_html(float_format="{:.4g}".format)
+        table = shown_table(self).map(_printed, style=".4g").to_html()
         notes = escape("\n".join(self._notes()))
         return f"<p>{escape(self._headline())}</p>{table}<pre>{notes}</pre>"
+
+
+def _printed(cell: float | str | None, style: str) -> str:
+    if cell is None or isinstance(cell, str):
+        return cell or "-"
+    return format(cell, style) if cell else "0"
+
+
+def with_gaps(budget: Budget, stated: Iterable[tuple[str, bool, bool]]) -> Budget:
+    """``stated`` says, for some sources, whether a bias and whether a std was given."""
+    gaps = {
+        (source, column)
+        for source, *given in stated
+        for column, is_given in zip(("bias", "std"), given)
+        if not is_given
+    }
+    return replace(budget, _gaps=budget._gaps | gaps)
 
 
 def shown_unstated(budget: Budget) -> pd.DataFrame:
@@ -158,11 +180,26 @@ def shown_unstated(budget: Budget) -> pd.DataFrame:
 
 
 def shown_table(budget: Budget) -> pd.DataFrame:
-    """With its total; or, for a listing, its one column."""
+    """With its total; or, for a listing, its one column.
+
+    A cell is a number, `NOT_ESTIMATED`, or None where its column does not apply to the source.
+    """
     if ONE_PERCENT in budget.table:
         return budget.table[[ONE_PERCENT]].dropna()
-    total = pd.DataFrame({"bias": budget.bias, "std": budget.std}, index=["total"])
-    return pd.concat([budget.table, total])
+    rows: dict[str, dict[str, float | str | None]] = budget.table.to_dict("index")
+    for source, column in budget._gaps:
+        rows[source][column] = NOT_ESTIMATED
+    for source, row in rows.items():
+        if source in NEVER_RANDOM:
+            row["std"] = None
+        elif source.startswith(UNEXPLAINED):
+            row["bias"] = None
+    if "discretisation: space" not in rows:
+        rows.setdefault("discretisation", {"bias": NOT_ESTIMATED, "std": None})
+    has_std = any(isinstance(row["std"], float) for row in rows.values())
+    rows["total"] = {"bias": budget.bias, "std": budget.std if has_std else NOT_ESTIMATED}
+    cells = [(row["bias"], row["std"]) for row in rows.values()]
+    return pd.DataFrame(cells, index=list(rows), columns=["bias", "std"], dtype=object)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

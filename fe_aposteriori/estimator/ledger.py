@@ -12,7 +12,7 @@ import pandas as pd
 from ..exceptions import InputError, TrustWarning
 from ..fields.arrays import Array
 from ..tape.index import Item
-from .budget import ONE_PERCENT, Budget
+from .budget import ONE_PERCENT, Budget, with_gaps
 from .clients import Client
 from .covariance import require_variance
 from .factors import weights_of
@@ -159,7 +159,12 @@ class Ledger:
             )
         parts = [each for each in (budget.table[:-1], rows, budget.table[-1:]) if len(each)]
         table = pd.concat(parts).rename_axis("source")
-        return replace(budget, table=table, sensitivities=fields, held=self.optimum.held)
+        stated = [
+            (name, any(t.bias is not None for t in own), any(t.noise is not None for t in own))
+            for name, own in self._rows.items()
+        ]
+        budget = replace(budget, table=table, sensitivities=fields, held=self.optimum.held)
+        return with_gaps(budget, stated)
 
     def finished(self, budget: Budget, answer: Answer) -> Budget:
         """Once it has all its rows."""

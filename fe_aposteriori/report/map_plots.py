@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.collections import Collection, PolyCollection
+from matplotlib.collections import Collection, LineCollection, PolyCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
@@ -18,11 +18,13 @@ from ..exceptions import InputError
 from ..fields.arrays import Array, global_sum, is_real, view
 from ..fields.points import Points, by_position
 from ..models.sphere import RADIUS, local_axes, regular_grid, resolution_of
+from .coastlines import coastlines
 from .field_plots import along_interval
 from .style import colours, literal, panels
 
 
 def _globe(axis: Axes) -> None:
+    axis.add_collection(LineCollection(coastlines(), colors="0.15", linewidths=0.45, zorder=1.5))
     axis.set(xlim=(0, 360), ylim=(-90, 90), aspect="equal")
     axis.set_xticks(range(0, 361, 60), ["0°", "60°E", "120°E", "180°", "120°W", "60°W", "0°"])
     axis.set_yticks(range(-60, 61, 30), ["60°S", "30°S", "0°", "30°N", "60°N"])
@@ -52,7 +54,13 @@ def _draw_points(axis: Axes, values: pd.Series, contours: ArrayLike | None) -> C
         return None
     else:
         axis.set(aspect="equal", xlabel=names[0], ylabel=names[1])
-    style = {"s": 16, "edgecolors": "0.4", "linewidths": 0.3, **colours(values.to_numpy())}
+    style: dict[str, object] = {
+        "s": 16 if len(values) > 50 else 40,
+        "edgecolors": "0.4",
+        "linewidths": 0.3,
+        "zorder": 2,
+    }
+    style |= colours(values.to_numpy())
     return axis.scatter(*positions.T[:2], c=values, **style)
 
 
@@ -113,7 +121,7 @@ def _draw_function(
     limits = style.pop("vmin", None), style.pop("vmax", None)
     image = axis.add_collection(PolyCollection(corners, array=values, **style))
     image.set_clim(*limits)
-    axis.set(aspect="equal")
+    axis.set(aspect="equal", xlabel="x", ylabel="y")
     axis.autoscale(tight=True)
     return image
 

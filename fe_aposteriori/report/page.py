@@ -3,6 +3,8 @@
 import base64
 import io
 import math
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
 from numbers import Integral, Real
@@ -12,7 +14,29 @@ import pandas as pd
 from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
+from ..estimator.budget import NOT_ESTIMATED
+from .verdict import Check, verdict
+
 PAGE_VERSION = 1
+# A figure is some 4.5 inches wide, so this stays sharp on a phone.
+DOTS_PER_INCH = 150
+
+
+@dataclass(frozen=True)
+class Plot:
+    """One panel, so that a narrow screen can stack them. ``alt`` is for who cannot see it."""
+
+    figure: Figure
+    caption: str
+    alt: str
+
+
+@dataclass(frozen=True)
+class Noted:
+    """A cell of a table, with an explanation under its text."""
+
+    text: str
+    note: str
 
 
 @dataclass(frozen=True)
@@ -22,7 +46,7 @@ class Panel:
     heading: str = ""
     text: str = ""
     table: pd.DataFrame | None = None
-    figure: Figure | None = None
+    plots: Sequence[Plot] = ()
     listing: str = ""
 
 
@@ -37,9 +61,10 @@ class Headline:
     std: float
     interval: tuple[float, float]
     budget: pd.DataFrame
-    findings: tuple[str, ...]
-    advice: list[str]
-    unstated: pd.DataFrame
+    advice: Sequence[str] = ()
+    unstated: pd.DataFrame = field(default_factory=pd.DataFrame)
+    how_to_state: str = ""
+    plots: Sequence[Plot] = ()
 
     def rounded(self, number: float) -> str:
         """In the digits that the error bar leaves meaningful."""
@@ -55,7 +80,7 @@ class Page:
     title: str
     subtitle: str
     headlines: list[Headline]
-    left_out: str
+    checks: list[Check]
     warnings: list[str]
     chapters: dict[str, list[Panel]] = field(default_factory=dict)
 
@@ -64,9 +89,16 @@ class Page:
             autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
         )
         environment.filters |= {"cell": _cell, "png": _png}
-        environment.tests["numeric"] = lambda value: isinstance(value, Real)
+        environment.tests["numeric"] = lambda v: isinstance(v, Real | None) or v == NOT_ESTIMATED
+        environment.tests["noted"] = lambda value: isinstance(value, Noted)
         source = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
-        return environment.from_string(source).render(page=self, version=PAGE_VERSION)
+        return environment.from_string(source).render(
+            page=self,
+            verdict=verdict(self.checks, self.warnings),
+            names_covariances=any(re.search(r"\b[BR]\b", each) for each in self.warnings),
+            not_estimated=NOT_ESTIMATED,
+            version=PAGE_VERSION,
+        )
 
 
 def _cell(value: object) -> str:
@@ -76,9 +108,10 @@ def _cell(value: object) -> str:
         return f"{value:,}"
     if isinstance(value, float):
         return "–" if math.isnan(value) else f"{value + 0.0:.4g}"
-    return str(value)
+    return "–" if value is None else str(value)
 
 
 def _png(figure: Figure) -> str:
-    figure.savefig(content := io.BytesIO(), format="png", dpi=100)
+    # Beside a map of fixed shape, the layout alone can push a label off the edge.
+    figure.savefig(content := io.BytesIO(), format="png", dpi=DOTS_PER_INCH, bbox_inches="tight")
     return base64.b64encode(content.getvalue()).decode()
