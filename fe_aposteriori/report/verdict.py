@@ -83,10 +83,11 @@ def _agreement(budgets: Mapping[str, Budget], remedy: Remedy) -> list[Check]:
         if name not in untested and each.left_out.change.notna().all()
         if not each.left_out.disagrees.any()
     ]
+    can_be_tested = all(each.std for each in budgets.values())  # The test compares with the std.
     holds = f"{' and '.join(agreeing)}, the answer holds when each part of the data is left out."
     unknown = f"{' and '.join(untested)}, whether the answer holds without each part of the data."
     return [Check(Status.PASSED, f"For {holds}")] * bool(agreeing) + [
-        Check(Status.NOT_RUN, f"For {unknown}", remedy)
+        Check(Status.NOT_RUN, f"For {unknown}", remedy if can_be_tested else None)
     ] * bool(untested)
 
 
