@@ -162,10 +162,37 @@ def test_a_background_on_the_sphere_from_a_file_or_from_formulas(tmp_path):
     assert flat(prepared(path).problem.background) == pytest.approx(flat(expected), rel=1e-4)
 
 
-def test_the_soil_case_gives_the_demos_diffusivity(tmp_path, shared_data):
+def test_the_soil_case_gives_the_demos_plain_diffusivity(tmp_path, shared_data):
     (tmp_path / (name := "21031_Statistics_AmeriFlux37.dat")).symlink_to(shared_data / name)
     shutil.copy(ROOT / "demos" / "soil.toml", tmp_path)
-    case = prepared(edit(tmp_path / "soil.toml", {'# end = "3 d"': 'end = "3 d"'}))
+    plain = {"learn = true": "from_residuals = true", "blocks = 4": ""}
+    case = prepared(edit(tmp_path / "soil.toml", {'# end = "3 d"': 'end = "3 d"', **plain}))
     with pytest.warns(fa.TrustWarning, match="uses the residuals' own size"):
         budget = solve(case, Attempts()).budgets["diffusivity"]
     assert budget.value == pytest.approx(7.39943e-07, rel=1e-6)
+
+
+def test_a_case_learns_its_noise_and_names_its_inputs_as_the_library_does(tmp_path):
+    more = """
+[noise]
+learn = true
+loss = "huber"
+weak_constraint = true
+model = { std = 0.002, length = 0.2 }
+
+[inputs]
+"end offset".bias = 0.01
+"* position".std = 0.002
+"""
+    case = prepared(rod(tmp_path, more=more))
+    solved = solve(case, Attempts())
+    found = solved.budgets["diffusivity"]
+    assert (
+        found.table["std"][["model", "every position"]].all()
+        and "end clock" in found.unstated.index
+    )
+    assert found.value == pytest.approx(
+        fa.learn_noise(case.problem.solve()).analysis.evaluate(case.qois["diffusivity"]), rel=1e-4
+    )
+    with pytest.raises(fa.InputError, match="inputs: .* Did you mean 'end offset'"):
+        prepared(rod(tmp_path, more=more.replace("end offset", "end ofset")))
