@@ -114,7 +114,7 @@ def test_files_in_any_convention_give_one_state(tmp_path):
     (tmp_path / "text.nc").write_text("no NetCDF")
     for message, mistake in {
         "no units": lambda: fa.read_grid(plain.assign(h=plain.h.drop_attrs())),
-        "no height": lambda: fa.read_grid(plain.drop_vars("h")),
+        "no height": lambda: fa.read_grid(plain.rename(h="a", u="b", v="c")),
         "cannot be read as NetCDF": lambda: fa.read_grid(tmp_path / "text.nc"),
         "whole globe": lambda: model.state(h=plain.h.sel(lat=slice(0, 90))),
         "missing values": lambda: model.state(h=plain.h.where(plain.lat < 80)),

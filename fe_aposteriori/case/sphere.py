@@ -16,7 +16,6 @@ from ..files.grids.grid_files import read_grid
 from ..models.geography import VARIABLES, GlobalField, OfPosition
 from ..models.shallow_water import ShallowWater
 from ..models.sphere import RADIUS, local_axes
-from ..spelling import nearest
 from .algebras import NUMPY
 from .expressions import Expression
 from .measurements import about
@@ -25,19 +24,12 @@ from .translation import Translation
 
 
 def _selected(keys: State) -> xr.Dataset:
-    fields = read_grid(keys.file)
-    others = {
-        str(n): size for n, size in fields.sizes.items() if n not in ("latitude", "longitude")
-    }
-    for name, index in keys.select.items():
-        if name not in others:
-            raise InputError(f"{keys.file} does not vary with {name!r}. {nearest(name, others)}")
-        if index >= others[name]:
-            raise InputError(f"select.{name} runs from 0 to {others[name] - 1} in {keys.file}.")
-    if others.keys() - keys.select.keys():
-        example = ", ".join(f"{name} = 0" for name in others)
+    fields = read_grid(keys.file, select=keys.select)
+    if others := [name for name in fields.dims if name not in ("latitude", "longitude")]:
+        entries = keys.select | dict.fromkeys(others, 0)
+        example = ", ".join(f"{name} = {entry!r}" for name, entry in entries.items())
         raise InputError(f"{keys.file} holds several fields. Pick one: select = {{ {example} }}.")
-    return fields.isel(keys.select)
+    return fields
 
 
 class SphereTranslation(Translation):
@@ -72,6 +64,10 @@ class SphereTranslation(Translation):
     def background(self, model: ShallowWater, control: str) -> fd.Function:
         keys = self.case.priors[control].background
         fields = self._fields(keys, model.mesh.comm)
+        if "h" not in fields:
+            raise InputError(
+                f"{keys.file} has winds but no height. Give h beside it, as a formula."
+            )
         if keys.file and "u" not in fields:
             message = f"{keys.file} has no winds, so the background is at rest, and out of balance."
             warnings.warn(message, TrustWarning, stacklevel=2)

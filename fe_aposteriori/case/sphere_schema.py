@@ -1,8 +1,9 @@
 """The keys of a case for the shallow-water equations."""
 
+from datetime import date
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from ..exceptions import InputError
 from . import schema
@@ -21,9 +22,15 @@ class Model(Section):
     topography: OnGlobe | None = None
 
 
+def _entry(given: object) -> float | str:
+    if isinstance(given, bool) or not isinstance(given, int | float | str | date):
+        raise InputError("expected an entry's number from 0, or its value.")
+    return given.isoformat() if isinstance(given, date) else given
+
+
 class State(Section):
     file: File | None = None
-    select: dict[str, Annotated[int, Field(ge=0)]] = {}
+    select: dict[str, Annotated[float | str, PlainValidator(_entry)]] = {}
     u: OnGlobe | None = None
     v: OnGlobe | None = None
     h: OnGlobe | None = None

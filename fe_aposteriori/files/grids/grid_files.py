@@ -1,12 +1,16 @@
 """Winds and heights from latitude–longitude NetCDF files."""
 
 import re
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
-from ...exceptions import InputError
-from ...models.grids import on_standard_axes
+from ...exceptions import InputError, TrustWarning
+from ...models.grids import AXES, on_standard_axes
+from ...spelling import listing, nearest
 
 STANDARD_GRAVITY = 9.80665
 NAMES = {
@@ -45,27 +49,81 @@ def _find(source: xr.Dataset, variable: str, label: str) -> str | None:
     return found[0] if found else None
 
 
-def read_grid(source: str | Path | xr.Dataset) -> xr.Dataset:
-    """The height ``h`` in metres, and the winds ``u`` and ``v`` if there are any.
+def _load(path: str | Path) -> xr.Dataset:
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}.")
+    try:
+        return xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
+    except PermissionError as error:
+        raise InputError(f"Cannot use {path}: {error.strerror}.") from None
+    except (OSError, ValueError) as error:
+        with open(path, "rb") as file:
+            start = file.read(200)
+        if re.search(rb"\AGRIB|GRIB...[\x01\x02]", start, re.DOTALL):  # A bulletin has a heading.
+            raise InputError(
+                f"{path} is a GRIB file. Convert it to NetCDF first, with ecCodes "
+                f"(grib_to_netcdf -o out.nc {Path(path).name}) or CDO (cdo -f nc copy IN out.nc)."
+            ) from None
+        raise InputError(f"{path} cannot be read as NetCDF: {error}") from None
+
+
+def _entry(axis: xr.DataArray, given: float | str, label: str) -> int:
+    """A whole number counts entries from 0 if there are so many. All else is an entry's value."""
+    values = np.atleast_1d(axis)
+    try:
+        if values.dtype.kind in "iuf":
+            matches = np.flatnonzero(np.isclose(values, float(given), rtol=1e-6, atol=0))
+        elif values.dtype.kind == "M":
+            matches = np.flatnonzero(values == np.datetime64(str(given)))
+        else:
+            matches = np.flatnonzero(values.astype(str) == given)
+    except ValueError:
+        matches = np.empty(0, int)
+    if isinstance(given, int | np.integer) and 0 <= given < len(values):
+        if len(matches) and given not in matches:
+            warnings.warn(
+                f"{label}: {axis.name} = {given} counts from 0, and picks {values[given]}. To pick "
+                f"by value, write a decimal point: {given}.0.",
+                TrustWarning,
+                stacklevel=2,
+            )
+        return int(given)
+    if len(matches) != 1:
+        raise InputError(
+            f"select.{axis.name} runs from 0 to {len(values) - 1} in {label}, or is one of the "
+            f"values {listing(map(str, values))}, but is {given!r}."
+        )
+    return int(matches[0])
+
+
+def _selected(fields: xr.Dataset, select: Mapping[str, float | str], label: str) -> xr.Dataset:
+    single = [name for name, each in fields.coords.items() if not each.ndim]
+    others = [str(name) for name in (*fields.dims, *single) if name not in AXES]
+    for name, given in select.items():
+        if name not in others:
+            raise InputError(f"{label} does not vary with {name!r}. {nearest(name, others)}")
+        fields = fields.isel({name: _entry(fields[name], given, label)}, missing_dims="ignore")
+    return fields
+
+
+def read_grid(
+    source: str | Path | xr.Dataset, *, select: Mapping[str, float | str] | None = None
+) -> xr.Dataset:
+    """The height ``h`` in metres and the winds ``u`` and ``v``, or whichever of them there are.
 
     Fields are found by their usual names or CF standard names, and geopotential is told from
     height by its units. In the result latitudes ascend, and longitudes ascend from 0 to 360. Other
-    dimensions, such as time, are kept unless they have length 1.
+    dimensions, such as time, are kept unless they have length 1, or ``select`` picks an entry, as
+    in ``{"member": 0, "level": 850}``: by its number from 0, or else by its value.
     """
     label = "The dataset"
     if not isinstance(source, xr.Dataset):
-        label = str(source)
-        if not Path(source).is_file():
-            raise InputError(f"There is no file {label}.")
-        try:
-            source = xr.load_dataset(source, engine="netcdf4", decode_timedelta=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"{label} cannot be read as NetCDF: {error}") from None
+        label, source = str(source), _load(source)
     names = {variable: _find(source, variable, label) for variable in NAMES}
-    if names["h"] is None:
+    if not any(names.values()):
         raise InputError(
-            f"{label} has no height or geopotential among {list(source.data_vars)}. "
-            f"It may be called {', '.join(NAMES['h'])}."
+            f"{label} has no height, geopotential or winds among {list(source.data_vars)}. They "
+            f"may be called {', '.join(sum(NAMES.values(), ()))}."
         )
     if (names["u"] is None) != (names["v"] is None):
         raise InputError(f"{label} has only one of the two wind components.")
@@ -75,6 +133,7 @@ def read_grid(source: str | Path | xr.Dataset) -> xr.Dataset:
             what = f"{label}: {name!r}"
             fields[variable] = on_standard_axes(_in_si_units(source[name], variable, what), what)
     try:
-        return xr.merge([fields], join="exact", compat="override").squeeze()
+        merged = xr.merge([fields], join="exact", compat="override")
     except ValueError:
         raise InputError(f"{label} has its winds and heights on different grids.") from None
+    return _selected(merged, select or {}, label).squeeze()
