@@ -151,13 +151,11 @@ class Assimilation:
             (self._data_errors != 0) | (WITH_BIASES in self._noise.data.kind)
         )
 
-    def read_sweep(self, with_inputs: bool) -> Reading:
+    def read_sweep(self, qoi: QoI | None) -> Reading:
         data = self.recording.latest_sensitivities()
-        return (
-            Reading(data, self._named.gradient(self.recording, data))
-            if with_inputs
-            else Reading(data)
-        )
+        if qoi is None:
+            return Reading(data)
+        return Reading(data, self._named.gradient(self.recording, data, qoi))
 
     def _of(self, answer: Answer) -> Sensitivities:
         if answer not in self._found:
@@ -168,7 +166,7 @@ class Assimilation:
 
     def sensitivities(self, qoi: QoI, request: Request) -> Sensitivities:
         linear = self.optimum.linearise(qoi)
-        return self._of(self.optimum.answer(linear, request, read=partial(self.read_sweep, False)))
+        return self._of(self.optimum.answer(linear, request, read=partial(self.read_sweep, None)))
 
     def _scaled_residuals(self, residuals: Array) -> Array:
         """Their mean square is 1 if the noise is as stated. A robust loss discounts gross ones."""

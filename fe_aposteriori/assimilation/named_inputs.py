@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..estimator.inputs import variables_read
+from ..estimator.qoi import QoI
 from ..estimator.uniform import uniform_values
 from ..fields.arrays import Array
 from ..models.inputs import inputs_of
@@ -41,7 +42,7 @@ class NamedInputs:
         pairs = zip(self._sets, self._parts.by_set(errors))
         return [name for each, own in pairs for name in each.offsets_with(own)]
 
-    def gradient(self, recording: Recording, by_data: Array) -> Array:
+    def gradient(self, recording: Recording, by_data: Array, qoi: QoI) -> Array:
         """While the variables hold their derivatives along −ζ."""
         cost, by_set = recording.cost, self._parts.by_set
         of_fields = [
@@ -53,4 +54,4 @@ class NamedInputs:
         own = zip(self._sets, by_set(by_data), by_set(recording.latest_slope()))
         of_sensors = np.concatenate([each.gradient(s, w, cost.states) for each, s, w in own])
         merged = np.bincount(self._of_sensors[0], of_sensors)
-        return np.concatenate([self._model.gradient(cost), of_fields, merged])
+        return np.concatenate([self._model.gradient(cost, qoi), of_fields, merged])

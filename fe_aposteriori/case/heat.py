@@ -1,22 +1,30 @@
 """A case for the heat equation."""
 
+import warnings
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import stop_annotating
 from ufl.classes import Expr
 
 from ..assimilation.sensors import Sensors
+from ..estimator.qoi import CalmForecast, Forecast, QoI
 from ..estimator.stated import Forcing
-from ..exceptions import InputError
+from ..exceptions import InputError, TrustWarning
 from ..fields.arrays import Space, global_sum, view
 from ..fields.cells import mesh_of
-from ..models.boundaries import boundary_names, boundary_tags
+from ..models.boundaries import Boundary, Where, boundary_names
+from ..models.boundary_distance import nearest_if_off
 from ..models.heat import Data, Heat, Named
+from ..models.heat_flux import BoundaryFlux
 from .expressions import Expression
-from .heat_schema import FromSensor
+from .heat_schema import FromSensor, Mean
 from .measurements import about
 from .translation import Translation
+
+# Below it the shortest waves ring for many steps, and a flux magnifies them.
+DAMPING_THETA = 0.6
 
 
 def _require_positive(diffusivity: fd.Function) -> None:
@@ -24,13 +32,13 @@ def _require_positive(diffusivity: fd.Function) -> None:
         raise InputError("a diffusivity must be positive everywhere.")
 
 
-def _tags(mesh: fd.MeshGeometry, name: str) -> tuple[int, ...]:
-    if name not in boundary_names(mesh):
-        if name == "all" and len(known := mesh.exterior_facets.unique_markers):
-            return tuple(sorted(int(tag) for tag in known))
-        if name.isdecimal():
-            return boundary_tags(mesh, int(name))
-    return boundary_tags(mesh, name)
+def _where(mesh: fd.MeshGeometry, name: str) -> Where:
+    return int(name) if name.isdecimal() and name not in boundary_names(mesh) else name
+
+
+def _in_words(point: np.ndarray) -> str:
+    text = ", ".join(f"{each:.6g}" for each in point)
+    return f"({text})" if len(point) > 1 else text
 
 
 class HeatTranslation(Translation):
@@ -61,19 +69,50 @@ class HeatTranslation(Translation):
         self.in_ufl(given, mesh, t=fd.Constant(0.0))  # Any mistake shows here, under its key.
         return lambda t: self.in_ufl(given, mesh, t=t)
 
+    def _off_boundary(self, sensor: str, name: str, mesh: fd.MeshGeometry) -> str | None:
+        position = np.array(self.measurements.positions[sensor])
+        if len(position) != mesh.geometric_dimension:
+            axes = ", ".join("xyz"[: mesh.geometric_dimension])
+            raise InputError(f"the sensor {sensor!r} needs a position in {axes}.")
+        nearest = nearest_if_off(Boundary.of(mesh, _where(mesh, name)), position)
+        if nearest is None:
+            return None
+        return (
+            f"The sensor {sensor!r} is at {_in_words(position)}, but the boundary {name!r} that it "
+            f"drives is {'at' if len(position) == 1 else 'nearest to it at'} {_in_words(nearest)}."
+        )
+
+    def check(self, mesh: fd.MeshGeometry) -> None:
+        """A sensor lies on its boundary. One that drives several may stand for the others."""
+        found: dict[str, dict[str, str | None]] = {}
+        for kind in ("dirichlet", "neumann"):
+            for name, given in getattr(self.case.model, kind).items():
+                if isinstance(given, FromSensor):
+                    with about(key := f"model.{kind}.{name}"):
+                        fault = self._off_boundary(given.sensor, name, mesh)
+                    found.setdefault(given.sensor, {})[key] = fault
+        faults = lambda own: [f"{key}: {fault}" for key, fault in own.items() if fault]
+        if lost := [each for own in found.values() if all(own.values()) for each in faults(own)]:
+            advice = "A sensor must lie on its boundary: name another, or let the mesh end at it."
+            raise InputError("\n".join([*lost, advice]))
+        for fault in (each for own in found.values() for each in faults(own)):
+            message = f"{fault} It lies on another boundary, whose values are used here too."
+            warnings.warn(message, TrustWarning, stacklevel=2)
+
     def model(self, mesh: fd.MeshGeometry, times: np.ndarray) -> Heat:
         keys = self.case.model
         space = fd.FunctionSpace(mesh, "CG", keys.degree)
         options: dict[str, Any] = {"dirichlet": {}, "neumann": {}}
-        taken: set[int] = set()
+        taken: list[Boundary] = []
         for kind, conditions in options.items():
             for name, given in getattr(keys, kind).items():
                 with about(f"model.{kind}.{name}"):
-                    if taken & set(tags := _tags(mesh, name)):
+                    boundary = Boundary.of(mesh, _where(mesh, name))
+                    if any(map(boundary.overlaps, taken)):
                         raise InputError("this boundary already has a condition.")
-                    taken |= set(tags)
+                    taken.append(boundary)
                     noun = "boundary" if kind == "dirichlet" else "flux"
-                    conditions[tags] = self._condition(f"{noun} {name}", given, mesh)
+                    conditions[boundary.tags] = self._condition(f"{noun} {name}", given, mesh)
         if keys.source:
             with about("model.source"):
                 options["source"] = self._data(keys.source, mesh)
@@ -109,6 +148,28 @@ class HeatTranslation(Translation):
         if of == "state":
             return state
         return fd.exp(control[-1]) if "log_diffusivity" in self.case.priors else control[-1]
+
+    def _diffusivity(self, state: fd.Function, control: list[fd.Function]) -> Expr:
+        if (formula := self.case.model.diffusivity) is None:
+            return self.quantity("diffusivity", state, control)
+        with stop_annotating():
+            return self._interpolated(formula, state.function_space())
+
+    def qoi(self, keys: Mean, mesh: fd.MeshGeometry) -> QoI:  # type: ignore[override]
+        if keys.boundary is None:
+            return super().qoi(keys, mesh)
+        where, model = _where(mesh, keys.boundary), self.case.model
+        boundary = Boundary.of(mesh, where)
+        held, heated = ([_where(mesh, n) for n in own] for own in (model.dirichlet, model.neumann))
+        if not any(boundary.overlaps(Boundary.of(mesh, each)) for each in held):
+            raise InputError(
+                f"{keys.boundary!r} is not in model.dirichlet, so the heat that enters there is "
+                "that of model.neumann, or 0, and has no error."
+            )
+        step, flux = self.step_at(keys.time), BoundaryFlux(where, held + heated, self._diffusivity)
+        if model.theta < DAMPING_THETA:
+            return CalmForecast(step, flux, tuple(self.measurements.times))
+        return Forecast(step, flux)
 
     def candidates(self, model: Heat, positions: np.ndarray, names: list[str]) -> Sensors:
         return Sensors.at_points(model.space, positions, names=names)

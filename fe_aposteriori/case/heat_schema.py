@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from ..exceptions import InputError
 from . import schema
@@ -96,9 +96,22 @@ class Controls(Section):
     log_diffusivity: DiffusivityPrior | None = None
 
 
+def _tag_as_text(given: object) -> object:
+    return str(given) if isinstance(given, int) else given
+
+
 class Mean(schema.Mean):
-    of: Literal["state", "diffusivity"] = "state"
+    of: Literal["state", "diffusivity", "flux"] = "state"
     weight: InSpace | None = None
+    boundary: Annotated[str, BeforeValidator(_tag_as_text)] | None = None
+
+    @model_validator(mode="after")
+    def _a_flux_has_a_boundary(self) -> Self:
+        if (self.of == "flux") != (self.boundary is not None):
+            raise InputError('of = "flux" needs a boundary, and the other QoIs take none.')
+        if self.of == "flux" and (self.weight or self.centre):
+            raise InputError("a flux is that through a whole boundary, with no weight or centre.")
+        return self
 
 
 class Errors(schema.Errors):
@@ -136,7 +149,7 @@ class HeatCase(schema.Case):
             if qoi.of == "diffusivity" and "time" in qoi.model_fields_set:
                 raise InputError(f"qois.{name}: the diffusivity has no time.")
             read = "initial" if qoi.of == "state" else qoi.of
-            if qoi.time == 0 and read not in sought:
+            if qoi.time == 0 and read not in (*sought, "flux"):
                 raise InputError(f"qois.{name} is fixed by model.{read}, so it has no error.")
         if self.studies.placement and isinstance(self.studies.placement.std, dict):
             raise InputError("studies.placement.std is one number for the heat equation.")

@@ -38,6 +38,7 @@ class Measurements:
     series: dict[str, pd.Series]
     start: str | date | None
     times: np.ndarray
+    positions: dict[str, tuple[float, ...]]
 
     @property
     def count(self) -> int:
@@ -150,4 +151,6 @@ def read_measurements(case: Case) -> Measurements:
     if not tables:
         raise InputError("There are no observations: every sensor is used as boundary data.")
     measured = np.concatenate([measured, *(values.index for values in series.values())])
-    return Measurements(tables, series, start, _model_times(case, measured, end))
+    places = [(n, t.rows[t.rows.sensor == n].filter(list("xyz"))) for t in records for n in series]
+    positions = {name: tuple(rows.iloc[0]) for name, rows in places if len(rows)}
+    return Measurements(tables, series, start, _model_times(case, measured, end), positions)

@@ -74,6 +74,7 @@ def prepare(case: Case, measurements: Measurements, size: Size | None) -> Prepar
         size = Size(unknowns, mesh.topological_dimension, steps, measurements.count)
     memory = check_size(case, size)
     translation = TRANSLATIONS[case.model.kind](case, measurements)  # type: ignore[abstract]
+    translation.check(mesh)
     problem, qois = translation.problem(mesh), {}
     for name, keys in case.qois.items():
         with about(f"qois.{name}"):

@@ -64,6 +64,9 @@ class Translation(ABC):
     @abstractmethod
     def candidates(self, model: Any, positions: np.ndarray, names: list[str]) -> Sensors: ...
 
+    def check(self, mesh: fd.MeshGeometry) -> None:  # noqa: B027
+        """What must hold on the case's own mesh, and then holds on finer ones."""
+
     def centre(self, given: list[float]) -> list[float] | np.ndarray:
         return given
 
@@ -135,15 +138,19 @@ class Translation(ABC):
 
         if keys.time == 0:
             return lambda control: mean(control[0], control)
+        return Forecast(self.step_at(keys.time), mean)
+
+    def step_at(self, time: float | None) -> int:
+        """None is the end."""
         times = self.measurements.times
-        time = times[-1] if keys.time is None else keys.time
+        time = times[-1] if time is None else time
         step = int(np.abs(times - time).argmin())
         if abs(times[step] - time) > 1e-9 * times[-1]:
             raise InputError(
                 f"{time:.10g} s is not among the model's times, which end at {times[-1]:.10g} s. "
                 f"The nearest is {times[step]:.10g} s."
             )
-        return Forecast(step, mean)
+        return step
 
     def errors(self, problem: FourDVar) -> Errors:
         keys, model, background = self.case.errors, problem.model, None

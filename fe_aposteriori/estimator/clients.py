@@ -17,6 +17,7 @@ from .factors import ImpactFactors, weights_of
 from .groups import Group, LeaveOut, groups_of_inputs
 from .inputs import Term
 from .optimum import Answer, Optimum, Reading
+from .qoi import QoI
 from .stated import Errors, Noise
 
 # The share of the cost beyond which a point is no optimum, and within which
@@ -43,8 +44,8 @@ class Client(Protocol):
     def expect(self, errors: Errors | None, noise: Noise | None) -> None:
         """Check the errors that the next budgets are to weigh."""
 
-    def read_sweep(self, with_inputs: bool) -> Reading:
-        """Called while the variables hold their derivatives along −ζ."""
+    def read_sweep(self, qoi: QoI | None) -> Reading:
+        """Called while the variables hold their derivatives along −ζ. The inputs need the QoI."""
 
     def budget(self, answer: Answer) -> Budget:
         """With its own rows, of which the optimiser's is the last."""
@@ -83,7 +84,7 @@ class OwnTape:
                 "inputs={'data': fa.Input(observed, bias=..., std=...)}."
             )
 
-    def read_sweep(self, with_inputs: bool) -> Reading:
+    def read_sweep(self, qoi: QoI | None) -> Reading:
         return Reading()
 
     def budget(self, answer: Answer) -> Budget:

@@ -100,7 +100,7 @@ class Ledger:
         self, linear: LinearisedQoI, request: Request, other: Optimum | None = None
     ) -> Answer:
         """On an ``other`` optimum, inputs with no stated error are not read."""
-        read = partial(self.client.read_sweep, other is None or bool(self._named))
+        read = partial(self.client.read_sweep, linear.qoi if other is None or self._named else None)
         return (other or self.optimum).answer(linear, request, self._items(), read)
 
     def bias(self, answer: Answer) -> float:

@@ -43,6 +43,31 @@ class Forecast:
         require_arguments(self.qoi, "x, m", "A Forecast's QoI")
 
 
+@dataclass(frozen=True)
+class CalmForecast(Forecast):
+    """A forecast of the state less what changes sign at every step, as Crank–Nicolson leaves it.
+
+    It takes off a third difference of the last four states, so a smooth one changes at order 3.
+    """
+
+    times: Sequence[float]
+
+
+def _shares(qoi: Forecast) -> dict[int, float]:
+    """Each step's weight in the state that the QoI reads."""
+    if not isinstance(qoi, CalmForecast) or qoi.step < 4:
+        return {qoi.step: 1.0}
+    steps = range(qoi.step - 3, qoi.step + 1)
+    gaps = np.subtract.outer(*[[qoi.times[k] for k in steps]] * 2)
+    difference = 1 / (gaps + np.eye(4)).prod(axis=1)
+    return dict(zip(steps, np.eye(4)[-1] - difference / np.abs(difference).sum()))
+
+
+def state_read_by(qoi: Forecast, cost: TapedCost) -> fd.Function:
+    values = sum(share * cost.states[k].value for k, share in _shares(qoi).items())
+    return function(cost.states[qoi.step].space, values)
+
+
 QoI: TypeAlias = Callable[[Control], float] | Forecast | AdjFloat
 
 
@@ -73,8 +98,8 @@ def scalar_seed(comm: MPI.Comm, what: str) -> Callable[[object], float]:
 
 def _bind(
     qoi: QoI, cost: TapedCost, point: Array
-) -> tuple[Callable[[], float], list[fd.Function], Variable | None]:
-    """The QoI as a function of nothing, the fields that it reads, and its state's variable."""
+) -> tuple[Callable[[], float], list[fd.Function], dict[Variable, float]]:
+    """The QoI as a function of nothing, the fields that it reads, and its states' weights."""
     control = cost.layout.functions(point)
     if isinstance(qoi, Forecast):
         if not cost.states:
@@ -88,9 +113,9 @@ def _bind(
                 f"step {len(cost.states) - 1}."
             )
         cost.value(point)
-        state = cost.states[qoi.step]
-        field = function(state.space, state.value)
-        return lambda: qoi.qoi(field, control), [*enlist(control), field], state
+        field = state_read_by(qoi, cost)
+        states = {cost.states[k]: share for k, share in _shares(qoi).items()}
+        return lambda: qoi.qoi(field, control), [*enlist(control), field], states
     if not callable(qoi) or isinstance(qoi, ufl.classes.Expr | ufl.BaseForm):
         raise InputError(
             "The QoI must be a function of the control, such as lambda m: assemble(m * dx), a "
@@ -106,7 +131,7 @@ def _bind(
                 error.add_note("The QoI is given a list, with a Function for each control.")
             raise
 
-    return compute, enlist(control), None
+    return compute, enlist(control), {}
 
 
 def _recorded(qoi: AdjFloat, cost: TapedCost, point: Array) -> Variable:
@@ -142,7 +167,7 @@ def linearise(qoi: QoI, cost: TapedCost, point: Array, items: Sequence[Item] = (
         variable = _recorded(qoi, cost, point)
         value, partial, seeds[variable] = variable.value[0], np.zeros_like(point), np.ones(1)
     else:
-        compute, arguments, state = _bind(qoi, cost, point)
+        compute, arguments, states = _bind(qoi, cost, point)
         check = scalar_seed(cost.layout.comm, "The QoI")
         value, found = differentiate(compute, arguments, check, None, items, cost.shifts)
         gradients, of_items = found[: len(arguments)], found[len(arguments) :]
@@ -152,8 +177,8 @@ def linearise(qoi: QoI, cost: TapedCost, point: Array, items: Sequence[Item] = (
                 "Compute it from them with assemble, and not through float(), .dat or a Function "
                 "outside it. For the value at a point, use Sensors.as_qoi."
             )
-        if state is not None and (by_state := gradients.pop()) is not None:
-            seeds[state] = by_state
+        if states and (by_state := gradients.pop()) is not None:
+            seeds = {state: share * by_state for state, share in states.items()}
         partial = cost.layout.join_pieces(gradients)
         by_input = {id(item): each for item, each in zip(items, of_items) if each is not None}
     gradient = partial + cost.pull_back(point, seeds) if seeds else partial

@@ -22,7 +22,7 @@ from ..fields.arrays import Array, Control, Space, degree_of, enlist, view
 from ..operators.matrices import Parameters
 from ..operators.settings import fast_direct_parameters
 from ..tape.cached_solver import Stepper
-from .boundaries import boundary_tags
+from .boundaries import Boundary
 from .heat_inputs import FLUX, SOURCE, VALUE, Given, HeatInputs, Scheme
 from .inputs import ModelInputs, inputs_of
 from .model import Model, in_ufl
@@ -43,10 +43,6 @@ class Named:
 Data: TypeAlias = ArrayLike | Expr | Callable[[Expr], Expr | float] | Named
 
 
-def _boundary(tags: str | tuple[int, ...]) -> ufl.Measure:
-    return fd.ds if tags == "on_boundary" else fd.ds(tags)
-
-
 class Heat(Model):
     """∂u/∂t = ∇·(κ ∇u) + f, with continuous elements and the θ-method.
 
@@ -63,7 +59,8 @@ class Heat(Model):
     source
         f.
     dirichlet, neumann
-        The value of u, and the inward flux κ ∂u/∂n, by boundary tag or name.
+        The value of u, and the inward flux κ ∂u/∂n, by boundary tag or name. "all" is the whole
+        rim, tagged or not. A flux on a line or surface inside the mesh is a source along it.
     controls
         What the control holds, in order: "initial", and "diffusivity" or "log_diffusivity".
         The diffusivity may be in any space, ``Real`` included; its logarithm keeps it positive.
@@ -115,11 +112,13 @@ class Heat(Model):
         self._source = source is not None and self._data(source, self._t_within, "The source")
         self._dirichlet, self._neumann = (
             [
-                (boundary_tags(mesh, where), self._data(data, time, f"The data on {where!r}"))
+                (Boundary.of(mesh, where), self._data(data, time, f"The data on {where!r}"))
                 for where, data in (conditions or {}).items()
             ]
             for conditions, time in ((dirichlet, self._t_after), (neumann, self._t_within))
         )
+        if repeating := [each.tags for each, _ in self._neumann if each.repeats_facets()]:
+            raise InputError(f"The boundaries {repeating[0]} overlap, so a flux would enter twice.")
         if initial is not None:
             self._given_initial_state()
 
@@ -193,11 +192,11 @@ class Heat(Model):
         exact = dx(degree=2 * degree_of(self.space))
         residual = ((u - old) / self._dt * v + kappa * inner(grad(middle), grad(v))) * exact
         if self._source is not False:
-            residual -= self._source * v * self._data_measure(dx)
+            residual -= self._source * v * dx(degree=self._data_degree)
         for forcing in self._forcings:
-            residual -= forcing(self._t_within, middle) * v * self._data_measure(dx)
-        for tags, flux in self._neumann:
-            residual -= flux * v * self._data_measure(_boundary(tags))
+            residual -= forcing(self._t_within, middle) * v * dx(degree=self._data_degree)
+        for boundary, flux in self._neumann:
+            residual -= boundary.integral(flux * v, self._data_degree)
         return residual
 
     @no_annotations
@@ -205,7 +204,7 @@ class Heat(Model):
         u = fd.Function(self.space)
         control = None if diffusivity_space is None else fd.Function(diffusivity_space)
         residual = self._residual(u, self._old, control, fd.TestFunction(self.space))
-        bcs = [fd.DirichletBC(self.space, value, tags) for tags, value in self._dirichlet]
+        bcs = [fd.DirichletBC(self.space, value, where.tags) for where, value in self._dirichlet]
         parameters = self._settings["solver_parameters"]
         if parameters is None:
             parameters = fast_direct_parameters(self.space, symmetric=not self._forcings)
@@ -214,8 +213,9 @@ class Heat(Model):
         problem = fd.NonlinearVariationalProblem(residual, u, bcs)
         return Stepper(problem, solver_parameters=parameters), control
 
-    def _data_measure(self, measure: ufl.Measure) -> ufl.Measure:
-        return measure(degree=2 * degree_of(self.space) + 2)
+    @property
+    def _data_degree(self) -> int:
+        return 2 * degree_of(self.space) + 2
 
     def _time_within(self, k: int) -> float:
         return float(self.times[k] + self.theta * (self.times[k + 1] - self.times[k]))
@@ -238,13 +238,13 @@ class Heat(Model):
         self._go_to(k)
         return solver.solve_with([(self._old, x), (placeholder, diffusivity)])
 
-    def _given(self, kind: str, name: str, measure: ufl.Measure, data: Data) -> Given:
+    def _given(self, kind: str, name: str, boundary: Boundary | None, data: Data) -> Given:
         times = None
         if isinstance(data, Named):
             name, times, data = data.name, data.times, data.data
         if isinstance(data, Expr) or callable(data) or not np.ndim(data):  # type: ignore[arg-type]
-            return Given(kind, name, measure)
-        return Given(kind, name, measure, self.times if times is None else times, np.array(data))
+            return Given(kind, name, boundary)
+        return Given(kind, name, boundary, self.times if times is None else times, np.array(data))
 
     @cached_property
     def _inputs(self) -> HeatInputs:
@@ -252,9 +252,9 @@ class Heat(Model):
         for key, kind, noun in (("dirichlet", VALUE, "boundary"), ("neumann", FLUX, "flux")):
             for where, data in (self._settings[key] or {}).items():
                 name = f"{noun} {'+'.join(map(str, enlist(where)))}"
-                given.append(self._given(kind, name, _boundary(boundary_tags(mesh, where)), data))
+                given.append(self._given(kind, name, Boundary.of(mesh, where), data))
         if (source := self._settings["source"]) is not None:
-            given.append(self._given(SOURCE, "source", dx, source))
+            given.append(self._given(SOURCE, "source", None, source))
         control = next((k for k, name in enumerate(self.controls) if name != "initial"), None)
         is_fixed = "initial" not in self.controls
         scheme = Scheme(self.space, self.times, self.theta, self._residual, self._go_to)
@@ -270,7 +270,7 @@ class Heat(Model):
             k: int, x: fd.Function, x_next: fd.Function, m: Control, v: ufl.Argument
         ) -> ufl.Form:
             rate = forcing(fd.Constant(self._time_within(k)), self._within_step(x, x_next))
-            return -rate * v * self._data_measure(dx)
+            return -rate * v * dx(degree=self._data_degree)
 
         return term
 

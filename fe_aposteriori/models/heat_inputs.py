@@ -16,14 +16,17 @@ from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
+from ..estimator.qoi import Forecast, QoI, state_read_by
 from ..estimator.uniform import uniform_values
 from ..fields.arrays import Array, Layout, Space, degree_of, fill, global_sum, to_array
-from ..fields.cells import mesh_of
+from ..fields.cells import cell_volumes, mesh_of
 from ..operators.compiled_form import CompiledForm
 from ..operators.matrices import Matrix
 from ..tape.cost import TapedCost
 from ..tape.solve_step import SolveStep
 from ..tape.step import Variable
+from .boundaries import Boundary
+from .heat_flux import BoundaryFlux
 from .inputs import ModelInputs
 
 SOURCE, VALUE, FLUX = "source", "value", "flux"
@@ -35,9 +38,17 @@ class Given:
 
     kind: str
     name: str
-    measure: ufl.Measure
+    boundary: Boundary | None
     times: Array | None = None
     values: Array | None = None
+
+    def integral(self, density: Expr) -> ufl.Form:
+        return density * fd.dx if self.boundary is None else self.boundary.integral(density)
+
+    @property
+    def has_position(self) -> bool:
+        """A line inside the mesh has no outward side to move to."""
+        return self.times is not None and self.boundary is not None and not self.boundary.inside
 
 
 @dataclass(frozen=True)
@@ -90,6 +101,29 @@ class _Shape:
         return np.asarray(total)
 
 
+class _Direct:
+    """What a flux owes to the diffusivity and the mesh, which it reads beside the state."""
+
+    def __init__(self, cost: TapedCost, qoi: QoI) -> None:
+        self._flux = None
+        if isinstance(qoi, Forecast) and isinstance(qoi.qoi, BoundaryFlux):
+            self._flux, self._state = qoi.qoi, state_read_by(qoi, cost)
+            self._control = cost.layout.functions(cost.point)
+
+    def by_diffusivity(self) -> float:
+        return self._flux.with_diffusivity(self._state, fd.Constant(1.0)) if self._flux else 0.0
+
+    def by_motion(self, motion: Array) -> float:
+        """A difference, since the flux's weights change with the cells."""
+        if self._flux is None:
+            return 0.0
+        mesh = mesh_of(self._state.function_space())
+        smallest = min(mesh.comm.allgather(cell_volumes(mesh).min(initial=np.inf)))
+        step = 1e-4 * smallest ** (1 / mesh.topological_dimension)
+        moved = partial(self._flux.on_moved_mesh, self._state, self._control)
+        return (moved(step * motion) - moved(-step * motion)) / (2 * step)
+
+
 class HeatInputs(ModelInputs):
     """``control`` is the diffusivity's number among the controls, or None if it is fixed."""
 
@@ -110,12 +144,12 @@ class HeatInputs(ModelInputs):
             names.append(f"{each.name} offset" if each.kind == VALUE else each.name)
             if each.times is not None:
                 names += [f"{each.name} noise"] * len(each.times) + [f"{each.name} clock"]
-                names += [f"{each.name} position"] * (each.kind != SOURCE)
+                names += [f"{each.name} position"] * each.has_position
         fixed = {"diffusivity": self._control is None, "initial state": self._fixed_start}
         return names + [name for name, is_fixed in fixed.items() if is_fixed]
 
     @no_annotations
-    def gradient(self, cost: TapedCost) -> Array:
+    def gradient(self, cost: TapedCost, qoi: QoI) -> Array:
         solves = [step for (step,) in cost.solves_by_step() if isinstance(step, SolveStep)]
         rows = lambda variables, slot: np.array([v.or_zero(getattr(v, slot)) for v in variables])
         old, new = cost.states[:-1], [each.output for each in solves]
@@ -123,7 +157,8 @@ class HeatInputs(ModelInputs):
             *map(np.array, zip(*map(_multipliers, solves))),
             *(rows(variables, slot) for slot in ("value", "tangent") for variables in (old, new)),
         )
-        positions = self._by_positions(cost, swept)
+        direct = _Direct(cost, qoi)
+        positions = self._by_positions(cost, swept, direct)
         parts: list[Array | list[float]] = []
         for each, by_time in zip(self._given, self._by_time(solves, swept)):
             parts.append([by_time.sum()])
@@ -133,7 +168,7 @@ class HeatInputs(ModelInputs):
             if each in positions:
                 parts.append([positions[each]])
         if self._control is None:
-            parts.append([self._by_diffusivity(swept)])
+            parts.append([self._by_diffusivity(swept) + direct.by_diffusivity()])
         if self._fixed_start:
             start = cost.states[0]
             parts.append([start.dot(start.or_zero(start.second), uniform_values(self._space))])
@@ -151,7 +186,7 @@ class HeatInputs(ModelInputs):
                 continue
             if each not in self._loads:
                 self._loads[each] = to_array(
-                    fd.assemble(fd.TestFunction(self._space) * each.measure)
+                    fd.assemble(each.integral(fd.TestFunction(self._space)))
                 )
             by_step = self._layout.dot(swept.second, self._loads[each])
             yield np.append((1 - self._theta) * by_step, 0) + np.append(0, self._theta * by_step)
@@ -174,15 +209,15 @@ class HeatInputs(ModelInputs):
         """A motion of the boundary's nodes: outward, or on an interval toward greater x."""
         if boundary not in self._normals:
             mesh = mesh_of(self._space)
-            sums = to_array(fd.assemble(dot(fd.FacetNormal(mesh), motions) * boundary.measure))
+            sums = to_array(fd.assemble(boundary.integral(dot(fd.FacetNormal(mesh), motions))))
             sums = sums.reshape(-1, mesh.geometric_dimension)
             lengths = np.linalg.norm(sums, axis=1, keepdims=True)
             units = np.divide(sums, lengths, out=np.zeros_like(sums), where=lengths > 0).ravel()
             self._normals[boundary] = np.abs(units) if mesh.geometric_dimension == 1 else units
         return self._normals[boundary]
 
-    def _by_positions(self, cost: TapedCost, swept: _Swept) -> dict[Given, float]:
-        moved = [each for each in self._given if each.kind != SOURCE and each.times is not None]
+    def _by_positions(self, cost: TapedCost, swept: _Swept, direct: _Direct) -> dict[Given, float]:
+        moved = [each for each in self._given if each.has_position]
         if not moved:
             return {}
         control = None if self._control is None else cost.controls[self._control]
@@ -190,7 +225,8 @@ class HeatInputs(ModelInputs):
             self._shapes[space] = _Shape(self._scheme, space)
         shape, comm = self._shapes[space], self._layout.comm
         by_nodes = shape.gradient(swept, control)
-        return {e: global_sum(comm, by_nodes @ self._normal(e, shape.motions)) for e in moved}
+        normals = {each: self._normal(each, shape.motions) for each in moved}
+        return {e: global_sum(comm, by_nodes @ n) + direct.by_motion(n) for e, n in normals.items()}
 
 
 def _is_reached(solve: SolveStep) -> bool:

@@ -7,6 +7,7 @@ from functools import singledispatch
 import firedrake as fd
 import numpy as np
 
+from ..estimator.qoi import QoI
 from ..fields.arrays import Array
 from ..tape.cost import TapedCost
 
@@ -24,7 +25,7 @@ class ModelInputs:
         """One for each value, so a series repeats its name."""
         return []
 
-    def gradient(self, cost: TapedCost) -> Array:
+    def gradient(self, cost: TapedCost, qoi: QoI) -> Array:
         """The QoI's derivative by each, while the variables hold their derivatives along −ζ."""
         return np.empty(0)
 

@@ -23,7 +23,7 @@ from ..estimator.covariance_kinds import Operator
 from ..estimator.factors import ImpactFactors, weights_of
 from ..estimator.hessian import ConjugateGradients, Stop
 from ..estimator.optimum import Optimum, read_weights
-from ..estimator.qoi import Forecast, QoI, linearise
+from ..estimator.qoi import CalmForecast, Forecast, QoI, linearise
 from ..estimator.weighing import Factors
 from ..exceptions import TrustWarning
 from ..fields.arrays import Array, Layout
@@ -116,7 +116,10 @@ def on_finer_steps(qoi: QoI, coarse: Formulation, fine: Formulation) -> QoI:
     """The same QoI, where a forecast keeps its time."""
     if not isinstance(qoi, Forecast):
         return qoi
-    return Forecast(int(matching_steps(coarse.model.times, fine.model.times)[qoi.step]), qoi.qoi)
+    step = int(matching_steps(coarse.model.times, fine.model.times)[qoi.step])
+    if isinstance(qoi, CalmForecast):
+        return CalmForecast(step, qoi.qoi, tuple(fine.model.times))
+    return Forecast(step, qoi.qoi)
 
 
 def _two_level_inverse(optimum: Optimum, lifting: Lifting, dual: Array) -> Array:
