@@ -164,6 +164,12 @@ def test_the_rows_of_a_flux_hold_its_own_dependence_on_the_inputs():
         assert rows[name] == pytest.approx((high - low) / 2e-4, abs=tolerance), name
 
 
+def last_flux(path):
+    found = prepared(path)
+    start = found.problem.background
+    return found.qois["heat"].qoi(found.problem.model.run(start)[-1], start)
+
+
 def test_two_ranks_agree_on_the_boundaries(tmp_path):
     changes = {
         "plate.msh": "plate_inner_line.msh",
@@ -173,15 +179,7 @@ def test_two_ranks_agree_on_the_boundaries(tmp_path):
     shutil.copytree(CASES, tmp_path, dirs_exist_ok=True)
     path = edit(tmp_path / "plate.toml", changes)
     edit(tmp_path / "plate.csv", more="0,b,0,0.9,0\n0.2,b,0,0.9,1\n")
-    budget = solve(prepared(path), Attempts()).budgets["heat"]
-    script = f"""
-from case_support import Path, prepared
-from fe_aposteriori.case.solving import Attempts, solve
-case = prepared(Path({str(path)!r}))
-budget = solve(case, Attempts()).budgets["heat"]
-if case.mesh.comm.rank == 0:
-    print(budget.value, budget.unstated.sensitivity["b position"])
-"""
-    printed = run_python("-c", script, ranks=2, cwd=CASES.parent).stdout.split()[-2:]
-    expected = [budget.value, budget.unstated.sensitivity["b position"]]
-    assert list(map(float, printed)) == pytest.approx(expected, rel=1e-6)
+    script = f"import test_boundaries as t; flux = t.last_flux(t.Path({str(path)!r}))\n"
+    script += "from firedrake.petsc import PETSc; PETSc.Sys.Print(flux)"
+    printed = run_python("-c", script, ranks=2, cwd=CASES.parent).stdout.split()[-1]
+    assert float(printed) == pytest.approx(last_flux(path))

@@ -5,13 +5,12 @@ import re
 import tempfile
 import warnings
 from dataclasses import dataclass, replace
-from functools import cache
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 import pandas as pd
-from firedrake.mesh import plex_from_cell_list
+from firedrake.mesh import DEFAULT_MESH_NAME, plex_from_cell_list
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -142,6 +141,16 @@ def _tag(plex: PETSc.DMPlex, cells: _Cells) -> list[str]:
     ]
 
 
+def _plex(cells: _Cells, path: str | Path, comm: MPI.Comm) -> PETSc.DMPlex:
+    name = f"{DEFAULT_MESH_NAME}_topology"
+    plex = plex_from_cell_list(cells.dimension, cells.corners, cells.vertices, comm, name)
+    plex.createLabel(CELL_TAGS)
+    plex.createLabel(FACET_TAGS)
+    for doubt in cells.doubts + comm.bcast(_tag(plex, cells)):
+        warnings.warn(f"{path} {doubt}", TrustWarning, stacklevel=3)
+    return plex
+
+
 def _checked_for_petsc(content: bytes, copy: Path) -> int:
     """The dimension, found on one rank, where PETSc's failures cannot leave the others waiting."""
     copy.write_bytes(content)
@@ -176,20 +185,16 @@ def read_mesh(path: str | Path, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeo
     Cells of a higher order become straight ones, with a warning if they were curved.
     """
     with tempfile.TemporaryDirectory() as scratch:
-        copy = Path(comm.bcast(scratch), "mesh.msh")
-        read = cache(lambda: _read(Path(path), copy))
-        cells, names = on_first_rank(comm, lambda: (read()[0] and read()[0].emptied(), read()[1]))
-        if cells is None:
-            mesh = fd.Mesh(str(copy), comm=comm)
-        else:
-            cells = cells if comm.rank else read()[0]
-            plex = plex_from_cell_list(
-                cells.dimension, cells.corners, cells.vertices, comm, "firedrake_default_topology"
-            )
-            plex.createLabel(CELL_TAGS)
-            plex.createLabel(FACET_TAGS)
-            for doubt in cells.doubts + comm.bcast(_tag(plex, cells)):
-                warnings.warn(f"{path} {doubt}", TrustWarning, stacklevel=2)
-            mesh = fd.Mesh(plex, comm=comm)
+        copy, whole = Path(comm.bcast(scratch), "mesh.msh"), []
+
+        def outline() -> tuple[_Cells | None, dict[str, int]]:
+            """Only the first rank holds the cells, until Firedrake shares them out."""
+            cells, names = _read(Path(path), copy)
+            whole.append(cells)
+            return cells and cells.emptied(), names
+
+        empty, names = on_first_rank(comm, outline)
+        cells = whole[0] if whole else empty
+        mesh = fd.Mesh(str(copy) if cells is None else _plex(cells, path, comm), comm=comm)
     name_boundaries(mesh, names)
     return mesh
