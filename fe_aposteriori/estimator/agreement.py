@@ -38,7 +38,7 @@ def _scalar_controls(linear: LinearisedQoI, layout: Layout) -> Iterator[Linearis
         rest[index] = 0.0
         if not linear.gradient[index] or layout.sum(rest != 0):
             unit = np.bincount([index], minlength=layout.size).astype(float)
-            yield replace(linear, gradient=unit, partial=unit, seeds={}, by_input={})
+            yield LinearisedQoI(lambda control: 0.0, 0.0, unit, unit, {}, {})  # Never evaluated.
 
 
 def _p_value(changes: Array, covariance: Array) -> float:

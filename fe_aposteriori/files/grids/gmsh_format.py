@@ -1,7 +1,7 @@
 """The nodes, elements and groups in a Gmsh file of format 2.2 or 4.1, as text or binary.
 
 PETSc's reader is not enough. It keeps only the first group of an element, doubles cells that are
-in two, flattens every mesh onto its first axes, and knows no quadrilaterals of eight nodes.
+in two, drops the third coordinate of a surface, and refuses parametric coordinates.
 """
 
 import re
