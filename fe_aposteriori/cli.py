@@ -49,11 +49,14 @@ def _parser() -> argparse.ArgumentParser:
     init = command("init", "write an example case, with data, that runs as it is")
     init.add_argument("model", choices=["heat", "shallow-water"])
     init.add_argument("folder", type=Path, metavar="DIR", help="where to write it")
+    init.add_argument(
+        "--from", type=Path, dest="table", metavar="FILE", help="a table of your own for it to read"
+    )
     run = command("run", "solve a case, and write its error budget and report")
     run.add_argument("case", type=Path, metavar="CASE", help="a case file, such as case.toml")
     run.add_argument("--output", type=Path, metavar="DIR", help="default: results, beside CASE")
     run.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
-    run.add_argument("--dry-run", action="store_true", help="check the case, and solve nothing")
+    run.add_argument("--dry-run", action="store_true", help="show what was read, and solve nothing")
     command("check", "print versions, and test the installation")
     return parser
 
@@ -70,7 +73,7 @@ def _dispatch(options: argparse.Namespace) -> None:
     elif is_first_rank():
         from .case.starting import write_example
 
-        say(write_example(options.model, options.folder))
+        say(write_example(options.model, options.folder, options.table))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

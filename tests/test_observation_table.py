@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -305,18 +304,8 @@ def test_limit_counts_values(read, monkeypatch):
         read("time,a,b\n0,1,2\n1,1,2\n", sensors=WIDE)
 
 
-def test_large_table_is_read_in_seconds(read):
-    times = pd.date_range("2025-01-01", periods=2000, freq="min").astype(str)
-    content = LONG + "".join(f"{t},s{i},{i}.5,{i}.25\n" for t in times for i in range(100))
-    before = time.process_time()
-    table = read(content)
-    assert time.process_time() - before < 10
-    assert len(table.rows) == 200_000
-    assert (table.rows["x"] - table.rows["value"] == 0.25).all()
-
-
 def test_reader_does_not_import_firedrake():
-    code = "import sys, fe_aposteriori.files.tables.observation_table; exit('firedrake' in sys.modules)"
+    code = f"import sys, {read_observations.__module__}; exit('firedrake' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])
 
 

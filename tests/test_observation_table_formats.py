@@ -37,6 +37,7 @@ def records(table):
     return list(table.rows[["time", "sensor", "value", "x"]].itertuples(index=False, name=None))
 
 
+@pytest.mark.filterwarnings("ignore:.*taken as a measurement")
 @settings(max_examples=80, derandomize=True, database=None, deadline=None)
 @given(
     observed=observations,

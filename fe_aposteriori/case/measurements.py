@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date
@@ -18,6 +18,7 @@ from ..spelling import nearest
 from .limits import check_steps
 from .schema import Case, ObservationFile
 
+MOST_SENSORS_SHOWN = 30
 LONG_GAP = 5  # In a boundary's record, in its usual intervals.
 
 
@@ -38,6 +39,7 @@ class Measurements:
     series: dict[str, pd.Series]
     start: str | date | None
     times: np.ndarray
+    positions: dict[str, tuple[float, ...]]
 
     @property
     def count(self) -> int:
@@ -51,20 +53,44 @@ def skipped_in(table: ObservationTable) -> str:
     return ", ".join(f"{why} ({count:,})" for why, count in table.skipped.items()) or "nothing"
 
 
-def _in_toml(message: str) -> str:
+def understood_in(table: ObservationTable) -> str:
+    """The columns, times and ranges of a table, for its owner to check."""
+    rows = table.rows
+    lines = [f"{use} from {column}" for use, column in table.columns.items()]
+    ends = [rows.time.min(), rows.time.max()]
+    span = f"{rows.time.nunique():,} times from {ends[0]:.10g} to {ends[1]:.10g} s"
+    if table.start is not None:
+        span += ": {} to {}".format(*(table.start + pd.Timedelta(seconds=end) for end in ends))
+    lines.append(span)
+    by_sensor = rows.sensor.nunique() <= MOST_SENSORS_SHOWN
+    for names, own in rows.groupby(["sensor", "variable"] if by_sensor else ["variable"]):
+        name = " ".join(names).removesuffix(" value")
+        where = f"{own.sensor.nunique():,} sensors"
+        if by_sensor:
+            place = own.filter(["x", "y", "z", "latitude", "longitude"]).iloc[0]
+            where = ", ".join(f"{axis} = {value:.6g}" for axis, value in place.items())
+        lines.append(f"{name} at {where}: {range_of(own.value)}")
+    return "\n".join(f"  {line}" for line in lines)
+
+
+def range_of(values: pd.Series) -> str:
+    return f"{len(values):,} values from {values.min():.6g} to {values.max():.6g}"
+
+
+def in_toml(message: str) -> str:
     """The reader's advice, spelt as a case file needs it."""
 
     def inline_table(match: re.Match[str]) -> str:
-        entries = re.sub(r"'(\w+)': ", r"\1 = ", match[1]).replace("= None", "= ''")
-        return f"columns = {{ {entries} }}"
+        entries = re.sub(r"'(\w+)': ", r"\1 = ", match[2]).replace("= None", "= ''")
+        return f"{match[1]} = {entries.replace('{', '{ ').replace('}', ' }')}"
 
     message = re.sub(r"day_first=(True|False)", lambda m: f"day_first = {m[1].lower()}", message)
     message = message.replace("pass None there", "pass '' there")
-    return re.sub(r"columns=\{(.*?)\}", inline_table, message)
+    return re.sub(r"(columns|sensors|select)=(\{.*?\}+)", inline_table, message)
 
 
 def _read(
-    source: ObservationFile, start: str | date | None, window: tuple[float, float] | None
+    source: ObservationFile, start: str | date | None, window: Sequence[float | str | date] | None
 ) -> ObservationTable:
     options = {key: value for key, value in source if key not in ("file", "window")}
     options["sensors"] = source.sensors and {
@@ -72,11 +98,13 @@ def _read(
         for name, place in source.sensors.items()
     }
     # TOML has no null, so an empty header says that no column has the role.
-    options["columns"] = {role: header or None for role, header in (source.columns or {}).items()}
+    options["columns"] = {
+        role: None if key == "" else key for role, key in (source.columns or {}).items()
+    }
     try:
         return read_observations(source.file, start=start, window=window, **options)
     except InputError as error:
-        raise InputError(_in_toml(str(error))) from None
+        raise InputError(in_toml(str(error))) from None
 
 
 def _boundary_series(tables: list[ObservationTable], sensor: str) -> pd.Series:
@@ -88,6 +116,11 @@ def _boundary_series(tables: list[ObservationTable], sensor: str) -> pd.Series:
     if own.time.duplicated().any():
         raise InputError(f"The boundary sensor {sensor!r} has several values at one time.")
     return own.set_index("time").value
+
+
+def _position(tables: list[ObservationTable], sensor: str) -> tuple[float, ...]:
+    rows = pd.concat([table.rows[table.rows.sensor == sensor] for table in tables])
+    return tuple(map(float, rows.filter(["x", "y", "z"]).iloc[0].dropna()))
 
 
 def _check_coverage(sensor: str, times: np.ndarray, end: float) -> None:
@@ -129,20 +162,41 @@ def _model_times(case: Case, measured: np.ndarray, end: float) -> np.ndarray:
     return np.append(times, end)
 
 
+def _seconds(table: ObservationTable, when: float | str | date) -> float:
+    return table.seconds_at(when) if isinstance(when, str | date) else when
+
+
+def _read_until(
+    source: ObservationFile, start: str | date | None, until: float | str | date
+) -> tuple[ObservationTable, float]:
+    """A table within its window and the model's, and the end of that in seconds."""
+    first, last = source.window or (0.0, until)
+    if isinstance(first, float) and isinstance(last, float) and isinstance(until, float):
+        last = min(last, until) if first <= until else last
+    table = _read(source, start, (first, last))
+    with about("time.end"):
+        if (end := _seconds(table, until)) <= 0:
+            raise InputError(f"{until} is not after the start, {start or table.start}.")
+    if _seconds(table, first) > end:
+        raise InputError(f"The window of {source.file} begins after time.end.")
+    if _seconds(table, last) > end:
+        table = _read(source, start, (first, end))
+    return table, end
+
+
 def read_measurements(case: Case) -> Measurements:
     start, end = case.time.start, case.time.end or math.inf
     tables, records = [], []
     for source in case.observations:
-        first, last = source.window or (0, end)
-        if first > end:
-            raise InputError(f"The window of {source.file} begins after time.end.")
-        tables.append(_read(source, start, (first, min(last, end))))
-        start = start or tables[-1].start
+        table, end = _read_until(source, start, end)
+        tables.append(table)
+        start = start or table.start
         if case.boundary_sensors:  # A boundary needs its values outside the window too.
-            records.append(_read(source, start, None))
+            is_whole = "outside the window" not in table.skipped
+            records.append(table if is_whole else _read(source, start, None))
     series = {name: _boundary_series(records, name) for name in sorted(case.boundary_sensors)}
     measured = np.concatenate([table.rows.time for table in tables])
-    if not (end := case.time.end or float(measured.max())):
+    if not (end := end if case.time.end else float(measured.max())):
         raise InputError("Every observation is at time 0, so the case needs time.end.")
     for name, values in series.items():
         _check_coverage(name, values.index.to_numpy(), end)
@@ -150,4 +204,5 @@ def read_measurements(case: Case) -> Measurements:
     if not tables:
         raise InputError("There are no observations: every sensor is used as boundary data.")
     measured = np.concatenate([measured, *(values.index for values in series.values())])
-    return Measurements(tables, series, start, _model_times(case, measured, end))
+    positions = {name: _position(records, name) for name in series}
+    return Measurements(tables, series, start, _model_times(case, measured, end), positions)

@@ -4,8 +4,9 @@ from pathlib import Path
 
 from ..exceptions import InputError, NumericalError
 from ..process import collected_warnings, load_firedrake, say
+from .drafting import warn_about_guesses
 from .limits import GB, built_in_size, check_size
-from .measurements import read_measurements, skipped_in
+from .measurements import range_of, read_measurements, skipped_in, understood_in
 from .reading import read_case
 
 
@@ -17,6 +18,12 @@ def run_case(path: Path, folder: Path | None, overwrite: bool, dry_run: bool) ->
         for table in measurements.tables:
             skipped = skipped_in(table)
             say(f"{Path(table.source).name}: {len(table.rows):,} observations; skipped: {skipped}")
+            if dry_run:
+                say(understood_in(table))
+        for name, values in measurements.series.items() if dry_run else ():
+            place = ", ".join(f"{each:.6g}" for each in measurements.positions[name])
+            say(f"{name} at {place} drives a boundary: {range_of(values)}")
+        warn_about_guesses(source)
         if size := built_in_size(case, len(measurements.times) - 1, measurements.count):
             check_size(case, size)
 

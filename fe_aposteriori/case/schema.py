@@ -6,11 +6,15 @@ from pydantic import Field, field_validator, model_validator
 
 from ..exceptions import InputError
 from .values import (
+    ColumnKey,
     Count,
     Date,
     Duration,
+    DurationOrDate,
+    Entry,
     File,
     Moment,
+    MomentOrDate,
     NotNegative,
     OneOrMore,
     Positive,
@@ -24,7 +28,7 @@ FORMAT_VERSION = 1
 
 class Time(Section):
     start: Date | None = None
-    end: Duration | None = None
+    end: DurationOrDate | None = None
     step: Duration | None = None
     steps: Count | None = None
 
@@ -43,20 +47,23 @@ class Sensor(Section):
     longitude: float | None = None
     variable: str | None = None
     std: Positive | None = None
+    column: ColumnKey | None = None
 
 
 class ObservationFile(Section):
     file: File
     sensors: dict[str, ValueOrTable[OneOrMore[float], Sensor]] | None = None
     variables: dict[str, str] | None = None
-    columns: dict[str, str] | None = None
+    columns: dict[str, ColumnKey] | None = None
     std: ValueOrTable[Positive, dict[str, Positive]] | None = None
-    window: Annotated[list[Moment], Field(min_length=2, max_length=2)] | None = None
+    window: Annotated[list[MomentOrDate], Field(min_length=2, max_length=2)] | None = None
     day_first: bool | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
     timezone: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     sheet: str | None = None
+    select: dict[str, Entry] | None = None
     missing: OneOrMore[Any] = []
 
 

@@ -16,6 +16,8 @@ from pydantic import (
     PlainValidator,
     Tag,
     ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
 )
 
 from ..exceptions import InputError
@@ -23,6 +25,9 @@ from .expressions import Expression, parse
 
 SECONDS = {"s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60}
 SECONDS |= {"h": 3600, "hr": 3600, "hour": 3600, "d": 86400, "day": 86400}
+SECONDS |= dict.fromkeys(("w", "wk", "week"), 7 * 86400)
+SECONDS |= dict.fromkeys(("y", "yr", "year"), 31_557_600)  # 365.25 days
+_DURATIONS = 'Give seconds, or "30 min", "6 h", "3 d", "2 weeks" or "1 year".'
 # Pydantic puts these among the keys that locate an error.
 BRANCHES = ("<value>", "<table>")
 
@@ -38,7 +43,7 @@ def _seconds(given: object) -> object:
         return given
     match = re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?)\s*([a-z]+?)s?", given.strip().lower())
     if not match or match[2] not in SECONDS:
-        raise InputError(f'{given!r} is no duration. Give seconds, or "30 min", "6 h" or "3 d".')
+        raise InputError(f"{given!r} is no duration. {_DURATIONS}")
     return float(match[1]) * SECONDS[match[2]]
 
 
@@ -64,6 +69,26 @@ def _date(given: object) -> str | date:
     if not isinstance(given, str | date):
         raise InputError("expected a date, such as 2025-03-28T12:00:00.")
     return given
+
+
+def _date_or_seconds(given: object, as_seconds: ValidatorFunctionWrapHandler) -> object:
+    """Text with two numbers in it is a date, which the table's reader checks."""
+    is_date = isinstance(given, str) and re.search(
+        r"\d[-/:]\d|\d\.\d+\.\d|\d\W.*\d{4}|^\d{8,}$", given
+    )
+    return given if is_date or isinstance(given, date) else as_seconds(given)
+
+
+def _column(given: object) -> str | int:
+    if type(given) is not int and not isinstance(given, str):
+        raise InputError("expected a header in quotation marks, or the number of a column.")
+    return given
+
+
+def _entry(given: object) -> str | float:
+    if isinstance(given, bool) or not isinstance(given, str | int | float | date):
+        raise InputError("expected the number of an entry, from 0, or the value of its coordinate.")
+    return str(given) if isinstance(given, date) else given
 
 
 def _name(given: str) -> str:
@@ -92,6 +117,10 @@ Moment = Annotated[NotNegative, BeforeValidator(_seconds)]
 Duration = Annotated[Positive, BeforeValidator(_seconds)]
 File = Annotated[Path, PlainValidator(_existing_file)]
 Date = Annotated[str | date, PlainValidator(_date)]
+MomentOrDate = Annotated[Moment, WrapValidator(_date_or_seconds)]
+DurationOrDate = Annotated[Duration, WrapValidator(_date_or_seconds)]
+ColumnKey = Annotated[str | int, PlainValidator(_column)]
+Entry = Annotated[str | float, PlainValidator(_entry)]
 Name = Annotated[str, AfterValidator(_name)]
 InSpace = Annotated[Expression, PlainValidator(partial(_formula, ("x", "y", "z")))]
 InSpaceTime = Annotated[Expression, PlainValidator(partial(_formula, ("x", "y", "z", "t")))]

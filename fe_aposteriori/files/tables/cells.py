@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
 import numpy as np
@@ -14,7 +14,15 @@ from ...exceptions import InputError
 MAX_ROWS = 10_000_000
 
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
-_TRAILING_UNIT = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]")
+_TRAILING_UNIT = re.compile(r"(.+?)(?:\s*[(\[]([^()\[\]]*)[)\]]|[\s,-]+((?:GMT|UTC) ?[-+][\d:]+))")
+
+
+class Ambiguous(InputError):
+    """A table that can be read in several ways, and the `options` that give the likeliest."""
+
+    def __init__(self, message: str, options: Mapping[str, object] | None = None) -> None:
+        super().__init__(message)
+        self.options = options or {}
 
 
 @dataclass(frozen=True)
@@ -44,13 +52,28 @@ class Column:
 
     def select(self, wanted: np.ndarray) -> "Column":
         """Return the marked cells alone."""
-        return Column(self.header, self.unit, self.cells[wanted], self.locate)
+        return self if wanted.all() else replace(self, cells=self.cells[wanted])
 
-    def texts(self) -> np.ndarray:
+    def distinct(self) -> tuple["Column", np.ndarray]:
+        """Return the first cell of each content, and the position among those of every cell."""
+        codes = pd.factorize(self.cells, use_na_sentinel=False)[0]
+        return self.select(np.diff(np.maximum.accumulate(codes), prepend=-1) > 0), codes
+
+    def texts(self) -> list[str]:
         """Return every cell as trimmed text."""
-        codes, distinct = pd.factorize(self.cells)
-        # An absent cell has the code -1, which picks the empty text at the end.
-        return np.array([*map(as_text, distinct), ""], dtype=object)[codes]
+        cells = self.cells.tolist()
+        if (
+            set(map(type, cells)) == {str}
+            and (all_ := "".join(cells)).isascii()
+            and "=" not in all_
+        ):
+            return list(map(str.strip, cells))
+        return list(map(as_text, cells))
+
+    def labels(self) -> pd.Categorical:
+        """Return every cell as a name."""
+        distinct, codes = self.distinct()
+        return pd.Categorical(distinct.texts())[codes]
 
 
 @dataclass(frozen=True)
@@ -59,17 +82,28 @@ class Request:
 
     Attributes
     ----------
-    keys
-        Columns that tell observations apart: time, sensor, variable and position.
+    times, labels, positions
+        Columns that tell observations apart. The labels are those of sensor and variable.
     measured
         Columns of values and standard deviations.
     is_sensor
         Whether a text names a known sensor, which a row of units never does.
+    decimal, missing_texts
+        What the caller says about numbers, for a source that parses them as it loads.
     """
 
-    keys: Sequence[int]
+    times: Sequence[int]
+    labels: Sequence[int]
+    positions: Sequence[int]
     measured: Sequence[int]
     is_sensor: Callable[[str], bool]
+    decimal: str | None
+    missing_texts: frozenset[str]
+
+    @property
+    def keys(self) -> list[int]:
+        """The columns that tell observations apart."""
+        return [*self.times, *self.labels, *self.positions]
 
     @property
     def places(self) -> list[int]:
@@ -87,10 +121,16 @@ class Grid:
         The name of the file, for messages.
     take
         Loads columns and adds to `skipped`. It is called once.
+    sample
+        Some of the first rows of data, as text.
+    captions
+        For each column, all that a heading of several rows says about it.
     declared_roles
         Columns whose role the file itself states, as CF attributes do.
     delimiter
         What separates cells in a text file.
+    proven_mark
+        The decimal mark that the first rows of a text file show, once they are taken.
     assumed_encoding
         The code page taken for a text file that is not Unicode.
     naive_times_are_utc
@@ -101,10 +141,26 @@ class Grid:
     headers: list[str]
     take: Callable[[Request], dict[int, Column]]
     skipped: dict[str, int] = field(default_factory=dict)
+    sample: list[list[str]] = field(default_factory=list)
+    captions: list[str] = field(default_factory=list)
     declared_roles: dict[str, int] = field(default_factory=dict)
     delimiter: str | None = None
+    proven_mark: str | None = None
     assumed_encoding: str | None = None
     naive_times_are_utc: bool = False
+
+    def examples(self, place: int) -> list[str]:
+        """Return the filled cells of a column in the sample."""
+        return [row[place] for row in self.sample if place < len(row) and row[place]]
+
+    def key_of(self, place: int) -> str | int:
+        """Return how a caller names a column: by its header, or else by its number."""
+        header = self.headers[place]
+        return header if header and self.headers.count(header) == 1 else place + 1
+
+    def describe(self, place: int) -> str:
+        """Return a column's number and header, for a message."""
+        return f"column {place + 1}" + f" {self.headers[place]!r}" * bool(self.headers[place])
 
 
 def count_skipped(skipped: dict[str, int], reason: str, count: int = 1) -> None:
@@ -147,7 +203,7 @@ def name_key(name: object) -> str:
 def split_unit(header: str) -> tuple[str, str]:
     """Split ``time (s)`` into ``time`` and ``s``."""
     match = _TRAILING_UNIT.fullmatch(header)
-    return (match[1], match[2].strip()) if match else (header, "")
+    return (match[1], (match[2] or match[3] or "").strip()) if match else (header, "")
 
 
 def matching(name: object, candidates: Sequence[str]) -> list[int]:
@@ -161,3 +217,20 @@ def matching(name: object, candidates: Sequence[str]) -> list[int]:
         or [i for i, other in enumerate(candidates) if name_key(other) == key]
         or [i for i, other in enumerate(candidates) if name_key(split_unit(other)[0]) == key]
     )
+
+
+def containing(part: object, candidates: Sequence[str]) -> list[int]:
+    """Return the places of the candidates that hold a phrase, or else each of its words.
+
+    Only whole words and numbers count, so ``T1`` is no part of ``T10``, nor ``5`` of ``2.5``.
+    """
+
+    def holds(candidate: str, phrase: str) -> bool:
+        pattern = rf"(?<![^\W_])(?<!\d[.,]){re.escape(name_key(phrase))}(?![^\W_]|[.,]\d)"
+        return bool(re.search(pattern, name_key(candidate)))
+
+    text = as_text(part)
+    for phrases in ([text], text.split()) if text else ():
+        if found := [i for i, c in enumerate(candidates) if all(holds(c, p) for p in phrases)]:
+            return found
+    return []

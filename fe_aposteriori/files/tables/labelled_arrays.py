@@ -1,6 +1,8 @@
 """DataFrames, xarray objects and NetCDF files as grids."""
 
 import math
+import warnings
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,12 +10,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ...exceptions import InputError
+from ...exceptions import InputError, TrustWarning
+from ...spelling import listing, nearest
 from .cells import Column, Grid, Request, as_text, check_size, split_unit
 
 if TYPE_CHECKING:
     import xarray
 
+Selection = Mapping[str, float | str]
+
+_SAMPLE_ROWS = 100
 _CF_ROLES = {
     ("standard_name", "time"): "time",
     ("standard_name", "latitude"): "latitude",
@@ -55,10 +61,11 @@ def grid_from_frame(frame: pd.DataFrame) -> Grid:
             for place in request.places
         }
 
-    return Grid(source, headers, take)
+    sample = [list(map(as_text, row)) for row in zip(*(array[:_SAMPLE_ROWS] for array in arrays))]
+    return Grid(source, headers, take, sample=sample)
 
 
-def grid_from_netcdf(path: Path, resources: ExitStack) -> Grid:
+def grid_from_netcdf(path: Path, select: Selection, resources: ExitStack) -> Grid:
     """Open a NetCDF file, which stays open until `resources` closes."""
     import xarray
 
@@ -66,10 +73,38 @@ def grid_from_netcdf(path: Path, resources: ExitStack) -> Grid:
         dataset = xarray.open_dataset(path, engine="netcdf4", decode_timedelta=False)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path.name} as NetCDF: {error}") from None
-    return grid_from_xarray(resources.enter_context(dataset), path.name)
+    return grid_from_xarray(resources.enter_context(dataset), path.name, select)
 
 
-def grid_from_xarray(data: "xarray.Dataset | xarray.DataArray", source: str) -> Grid:
+def _entry(dataset: "xarray.Dataset", source: str, dimension: str, given: float | str) -> int:
+    """Return the entry that is meant: counted from 0, or else by the value of its coordinate."""
+    if dimension not in dataset.sizes:
+        hint = nearest(dimension, map(str, dataset.sizes))
+        raise InputError(f"{source} has no dimension {dimension!r} to select from. {hint}")
+    values = dataset[dimension].values
+    labels = [as_text(value) for value in values]
+    by_value = labels.index(as_text(given)) if as_text(given) in labels else None
+    if isinstance(given, int | np.integer) and -len(labels) <= given < len(labels):
+        if by_value not in (None, given):
+            warnings.warn(
+                f"{source}: {dimension} = {given} in `select` counts from 0, and so chooses the "
+                f"{dimension} {labels[given]}. To choose by value, write {labels[given]!r} or "
+                f"'{given}', in quotation marks.",
+                TrustWarning,
+                stacklevel=2,
+            )
+        return int(given)
+    if by_value is None:
+        raise InputError(
+            f"{source} has no {dimension} {given!r}. Select an entry from 0 to {len(labels) - 1}, "
+            f"or one of the values {listing(labels)}."
+        )
+    return by_value
+
+
+def grid_from_xarray(
+    data: "xarray.Dataset | xarray.DataArray", source: str, select: Selection
+) -> Grid:
     """Return a Dataset or DataArray with one row for each element of the measured arrays."""
     import xarray
 
@@ -77,6 +112,7 @@ def grid_from_xarray(data: "xarray.Dataset | xarray.DataArray", source: str) -> 
     if isinstance(data, xarray.DataArray):
         unnamed = data.name is None or data.name in data.coords
         dataset = data.to_dataset(name="value" if unnamed else data.name)
+    dataset = dataset.isel({name: _entry(dataset, source, name, select[name]) for name in select})
     names = list(dataset.variables)
     arrays = [dataset.variables[name] for name in names]
     for role in set(_CF_ROLES.values()):
@@ -99,13 +135,13 @@ def grid_from_xarray(data: "xarray.Dataset | xarray.DataArray", source: str) -> 
             for dimension, size in arrays[place].sizes.items()
         }
         explained = {dimension for place in request.keys for dimension in arrays[place].dims}
-        for dimension, size in sizes.items():
-            if size > 1 and dimension not in explained:
-                raise InputError(
-                    f"{source}: the dimension {dimension!r} ({size} entries) has no time, sensor "
-                    f"or position along it. Choose an entry, as in dataset.isel({dimension}=0), "
-                    "or give its coordinate a role with `columns`."
-                )
+        if further := [name for name, size in sizes.items() if size > 1 and name not in explained]:
+            raise InputError(
+                f"{source}: the dimension {further[0]!r} ({sizes[further[0]]} entries) has no "
+                "time, sensor or position along it. Choose an entry, as in "
+                f"select={dict(select) | dict.fromkeys(further, 0)}, or give its coordinate a role "
+                "with `columns`."
+            )
         shape = tuple(sizes.values())
         check_size(source, math.prod(shape))
 

@@ -6,19 +6,20 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 
 from ...exceptions import InputError
-from .cells import Column, as_text
+from .cells import Ambiguous, Column, Grid, Request, as_text
 
-_MISSING_TEXTS = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--", "—"}
+MISSING_TEXTS = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--", "—"}
 # A marker that was pasted in says nothing about the decimal mark of the numbers around it.
-_MISSING_TEXTS |= {"-9999", *(f"-9999{mark}{'0' * n}" for mark in ".," for n in range(1, 7))}
-_MISSING_NUMBER = -9999.0
+MISSING_TEXTS |= {"-9999", *(f"-9999{mark}{'0' * n}" for mark in ".," for n in range(1, 7))}
 _OTHER_MARK = {".": ",", ",": "."}
 _ASK = "Pass decimal=',' or decimal='.'."
+
+# Some loggers write the unit after every reading.
+UNIT_AFTER_NUMBER = re.compile(r"(?<=\d) ?([°º][CF]|% ?(?:RH)?|[kh]Pa|m?bar|[cm]m|m?V| [CFKm])$")
 
 
 def _number_pattern(mark: str) -> re.Pattern[str]:
@@ -57,7 +58,7 @@ class NumberFormat:
         """Return the number in a cell, NaN if it is marked as missing, or None if it has none."""
         if isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool):
             return float(cell)
-        text = as_text(cell).replace("\u2212", "-")
+        text = _bare(cell)
         if text.casefold() in self.missing_texts:
             return math.nan
         if _NUMBER[self.mark].fullmatch(text):
@@ -69,34 +70,29 @@ class NumberFormat:
         if column.cells.dtype.kind in "iuf":
             values = column.cells.to_numpy(dtype=float, na_value=np.nan)
         else:
-            cells = column.cells.tolist()
-            values = np.array(self._read_plain(cells) or self._read_each(column, cells), float)
+            distinct, codes = column.distinct()
+            values = np.array(self._read_each(distinct), float)[codes]
         # A marker such as -999.9 is not exact once it has been stored in single precision.
         for marker in self.missing_numbers:
-            values = np.where(np.isclose(values, marker, rtol=1e-7, atol=0), np.nan, values)
+            if (marked := np.abs(values - marker) <= 1e-7 * abs(marker)).any():
+                values = np.where(marked, np.nan, values)
         column.reject(np.isinf(values), "is not finite. Correct it, or leave the cell empty.")
         return values
 
-    def _read_plain(self, cells: list[Any]) -> list[float] | None:
-        """Read a column of bare numbers and gaps, the usual kind, ten times faster."""
-        try:
-            joined = "\n".join(cells)
-            if re.search(rf"[^0-9eENAan+\-\n{self.mark}]", joined):
-                return None
-            texts = joined.replace(",", ".").split("\n")
-            return [float(text or "nan") for text in texts] if len(texts) == len(cells) else None
-        except (TypeError, ValueError):
-            return None
-
-    def _read_each(self, column: Column, cells: Sequence[object]) -> list[float]:
-        texts = [cell for cell in cells if isinstance(cell, str)]
-        own = None if self.mark_is_given else _proven_mark([texts], self.missing_texts)
+    def _read_each(self, column: Column) -> list[float]:
+        cells = column.cells.tolist()
+        own = None if self.mark_is_given else proven_mark(cells, self.missing_texts)
         if own is not None and own != self.mark:
-            return replace(self, mark=own, grouping_is_certain=False)._read_each(column, cells)
-        values = []
+            return replace(self, mark=own, grouping_is_certain=False)._read_each(column)
+        values, units = [], set()
         for position, cell in enumerate(cells):
             value = self.value(cell)
             text = cell.strip() if isinstance(cell, str) else ""
+            if unit := UNIT_AFTER_NUMBER.search(text):
+                units.add(unit[1].strip())
+                text = text[: unit.start()]
+            if len(units) > 1:
+                column.fail(position, "has another unit than the cells above it. Use one unit.")
             if value is None and text.startswith("="):
                 column.fail(position, "has no result. Open the workbook and save it again.")
             if value is None and _NUMBER[_OTHER_MARK[self.mark]].fullmatch(text):
@@ -113,45 +109,60 @@ class NumberFormat:
                 )
             doubtful = not self.grouping_is_certain and _OTHER_MARK[self.mark] in text
             if doubtful and _ONE_MARK_THREE_DIGITS.fullmatch(text):
-                column.fail(position, f"may have a decimal mark or a thousands separator. {_ASK}")
+                raise Ambiguous(
+                    f"{column.describe(position)} may have a decimal mark or a thousands "
+                    f"separator. {_ASK}",
+                    {"decimal": _OTHER_MARK[self.mark]},
+                )
             values.append(value)
         return values
 
 
-def number_format(
-    columns: Sequence[Column],
-    decimal: str | None,
-    delimiter: str | None,
-    missing: Iterable[str | float],
-) -> NumberFormat:
-    """Find the decimal mark from the first cell that can be read in one way only."""
+def _bare(cell: object) -> str:
+    return UNIT_AFTER_NUMBER.sub("", as_text(cell).replace("\u2212", "-"))
+
+
+def missing_texts_with(missing: Iterable[str | float]) -> frozenset[str]:
+    """Return the texts, in lower case, that stand for a missing value."""
+    return frozenset(MISSING_TEXTS | {as_text(marker).casefold() for marker in missing})
+
+
+def checked_mark(decimal: str | None) -> str | None:
+    """Return the decimal mark that the caller gave."""
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal={decimal!r} is not a decimal mark. {_ASK}")
-    texts, markers = set(_MISSING_TEXTS), [_MISSING_NUMBER]
-    for marker in missing:
-        text = as_text(marker)
-        texts.add(text.casefold())
-        if re.fullmatch(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?", text):
-            markers.append(float(text.replace(",", ".")))
+    return decimal
 
+
+def usual_mark(delimiter: str | None) -> str:
+    """Semicolons are there to leave the comma free, so with them it is 1.234 that is in doubt."""
+    return "," if delimiter == ";" else "."
+
+
+def number_format(columns: Sequence[Column], grid: Grid, request: Request) -> NumberFormat:
+    """Find the decimal mark from the first cell that can be read in one way only."""
+    decimal, texts = request.decimal, request.missing_texts
+    is_number = re.compile(r"[-+]?\d+([.,]\d*)?(e[-+]?\d+)?").fullmatch
+    markers = {float(text.replace(",", ".")) for text in texts if is_number(text)}
     written = [
-        [cell for cell in column.cells.tolist() if isinstance(cell, str)]
+        cell
         for column in columns
         if column.cells.dtype.kind == "O"
+        for cell in column.cells.unique()
+        if isinstance(cell, str)
     ]
-    # Semicolons are there to leave the comma free, so with them it is 1.234 that is in doubt.
-    mark = decimal or _proven_mark(written, texts) or ("," if delimiter == ";" else ".")
+    mark = decimal or grid.proven_mark or proven_mark(written, texts) or usual_mark(grid.delimiter)
     grouped = re.compile(rf"\d[{_OTHER_MARK[mark]}]\d{{3}}[.,]\d")
-    certain = decimal is not None or any(grouped.search("\n".join(cells)) for cells in written)
-    return NumberFormat(mark, decimal is not None, certain, frozenset(texts), tuple(markers))
+    certain = decimal is not None or bool(grouped.search("\n".join(written)))
+    return NumberFormat(mark, decimal is not None, certain, texts, tuple(markers))
 
 
-def _proven_mark(columns: list[list[str]], missing_texts: Collection[str]) -> str | None:
-    for cells in columns:
-        for cell in cells:
-            if ("." in cell or "," in cell) and cell.casefold() not in missing_texts:
-                text = as_text(cell).replace("\u2212", "-")
-                fitting = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
-                if len(fitting) == 1:
-                    return fitting[0]
+def proven_mark(cells: Iterable[object], missing_texts: Collection[str]) -> str | None:
+    """Return the decimal mark of the first number that can have only one."""
+    for cell in cells:
+        marked = isinstance(cell, str) and ("." in cell or "," in cell)
+        if marked and (text := _bare(cell)).casefold() not in missing_texts:
+            fitting = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
+            if len(fitting) == 1:
+                return fitting[0]
     return None

@@ -1,11 +1,10 @@
 """The one reader of observations: any table in, one row for each scalar observation out."""
 
 import os
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import date, tzinfo
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,28 +20,29 @@ from .cells import (
     count_skipped,
     name_key,
 )
-from .labelled_arrays import grid_from_frame, grid_from_netcdf, grid_from_xarray
-from .numerals import number_format
+from .column_roles import AXES
+from .dates import DateOrder
+from .numerals import checked_mark, missing_texts_with, number_format
 from .observation_rows import (
     inside_window,
+    is_geopotential,
     row_labels,
     scalar_rows,
     sorted_without_repeats,
+    warn_about_absurd_values,
     warn_about_assumed_letters,
     with_described_sensors,
     with_given_std,
 )
 from .table_layout import (
-    AXES,
     Layout,
     Sensor,
     described_sensors,
     find_layout,
     known_names,
 )
-from .text_tables import grid_from_text
-from .timestamps import join_date_and_clock, read_times
-from .workbooks import grid_from_workbook
+from .table_sources import open_grid
+from .timestamps import TIME_ROLES, Clock, read_times, time_zone
 
 if TYPE_CHECKING:
     import xarray
@@ -65,12 +65,20 @@ class ObservationTable:
         The date of time 0, in UTC if the zone is known. None if the table has no dates.
     skipped : dict
         How many rows or values were left out, by reason.
+    columns : dict
+        The column that was read for each role, and for each sensor or variable that has its own.
     """
 
     rows: pd.DataFrame
     source: str
     start: pd.Timestamp | None
     skipped: dict[str, int]
+    columns: dict[str, str] = field(default_factory=dict)
+    _clock: Clock = Clock()
+
+    def seconds_at(self, when: str | date) -> float:
+        """Return the seconds from `start` to a date, which is read as those of the table are."""
+        return self._clock.seconds_at(when, "date")
 
     def where(self, index: int) -> str:
         """Return where the observation at this position in `rows` came from, for a message."""
@@ -95,16 +103,18 @@ def read_observations(
     *,
     sensors: Mapping[Any, Any] | None = None,
     variables: Mapping[Any, str] | None = None,
-    columns: Mapping[str, str | None] | None = None,
+    columns: Mapping[str, str | int | None] | None = None,
     std: float | Mapping[str, float] | None = None,
     start: str | date | None = None,
-    window: Sequence[float] | None = None,
+    window: Sequence[float | str | date] | None = None,
     day_first: bool | None = None,
     timezone: str | tzinfo | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
     missing: Iterable[str | float] = (),
+    date_order: str | None = None,
+    select: Mapping[str, float | str] | None = None,
 ) -> ObservationTable:
     """Read a long or wide table of observations, of up to ten million values.
 
@@ -117,22 +127,25 @@ def read_observations(
         A path names a delimited text file, an xlsx workbook or a NetCDF file.
     sensors : mapping, optional
         For each name, a position ``(x[, y[, z]])``, or a mapping with ``x``, ``y``, ``z`` or
-        ``latitude``, ``longitude``, and optionally ``variable`` and ``std``. In a wide table these
-        name the columns to read. In a long table they take precedence over its own columns.
+        ``latitude``, ``longitude``, and optionally ``variable``, ``std`` and ``column``. In a wide
+        table the ``column``, or else the name, is a header, a part of one, or a number from 1. In a
+        long table these take precedence over its own columns.
     variables : mapping, optional
         The model's name for each column of values, or for each entry of a ``variable`` column.
         Other variables are left out. A plain ``value`` column holds the variable ``"value"``.
     columns : mapping, optional
-        The header for the role ``time``, ``sensor``, ``variable``, ``value``, ``std``, ``x``,
+        The column for the role ``time``, ``sensor``, ``variable``, ``value``, ``std``, ``x``,
         ``y``, ``z``, ``latitude`` or ``longitude``; or None, if no column has that role.
-        ``date`` names a column of dates, and then ``time`` is the time of day.
+        ``date`` names a column of dates, and then ``time`` is the time of day. A time may also
+        be split into ``year``, ``month``, ``day``, ``day_of_year``, ``hour``, ``minute``,
+        ``second`` and ``millisecond``.
     std : float or mapping, optional
         The standard deviation of the errors: one for all, or by variable or sensor. It takes
         precedence over a column in the table.
     start : str or datetime, optional
         The date of time 0; by default the earliest in the table. Plain seconds are not shifted.
-    window : pair of float, optional
-        The first and last time to keep, in seconds from `start`.
+    window : pair of float or date, optional
+        The first and last time to keep, in seconds from `start` or as dates.
     day_first : bool, optional
         Whether 01/02/2025 is in February. Needed if no date in the table settles it.
     timezone : str or tzinfo, optional
@@ -145,6 +158,11 @@ def read_observations(
         The name of the worksheet. Needed if several hold tables.
     missing : iterable of str or float, optional
         What marks a missing value, besides an empty cell, ``NaN``, ``NA`` and ``-9999``.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year. It replaces `day_first`, and also settles 22.03.09.
+    select : mapping, optional
+        For NetCDF and xarray, the entry of each further dimension, such as a level or a member:
+        counted from 0, or else the value of its coordinate.
 
     Returns
     -------
@@ -158,49 +176,51 @@ def read_observations(
     Warns
     -----
     TrustWarning
-        If a value looks like a marker for missing data, a time like a spreadsheet's count of days,
-        or a name depends on a code page that had to be assumed.
+        If a value is absurd beside its neighbours, a time may have been meant otherwise, or
+        a name depends on a code page that had to be assumed.
     """
     described = described_sensors(_mapping(sensors, "sensors"))
     variables, columns = _mapping(variables, "variables"), _mapping(columns, "columns")
-    if not isinstance(day_first, bool | None):
-        raise InputError(f"day_first={day_first!r} must be True or False.")
+    clock = Clock(start, time_zone(timezone), DateOrder.given(day_first, date_order))
     if isinstance(missing, str) or not isinstance(missing, Iterable):
         missing = [missing]
 
     with ExitStack() as resources:
         names = known_names(described, variables, columns)
-        grid = _open(source, names, encoding, sheet, resources)
+        select = _mapping(select, "select")
+        grid = open_grid(source, names, resources, encoding=encoding, sheet=sheet, select=select)
         layout = find_layout(grid, described, variables, columns)
-        by_role, measured = _take_columns(grid, layout, described)
+        request = _request(layout, described, decimal, missing)
+        by_role, measured = _take_columns(grid, layout, request)
     numeric = [by_role[role] for role in (*AXES, "std", "time") if role in by_role]
-    numbers = number_format([*measured, *numeric], decimal, grid.delimiter, missing)
+    numbers = number_format([*measured, *numeric], grid, request)
 
-    seconds, origin = np.zeros(len(measured[0].cells)), None
-    if "time" in by_role:
-        seconds, origin = read_times(
-            by_role["time"],
-            numbers,
-            start=start,
-            day_first=day_first,
-            timezone=timezone,
-            naive_times_are_utc=grid.naive_times_are_utc,
-        )
+    seconds = np.zeros(len(measured[0].cells))
+    if parts := {role: by_role[role] for role in TIME_ROLES if role in by_role}:
+        seconds, clock = read_times(parts, numbers, clock, grid.naive_times_are_utc)
     labels = row_labels(grid, by_role, len(seconds), described, variables).assign(time=seconds)
     asked_for = labels.pop("asked_for").to_numpy()
-    inside = inside_window(grid.source, seconds, window, origin)
+    inside = inside_window(grid.source, seconds, window, clock)
     count_skipped(grid.skipped, "variable not asked for", (~asked_for).sum())
     count_skipped(grid.skipped, "outside the window", (asked_for & ~inside).sum() * len(measured))
 
     rows = scalar_rows(grid, layout, by_role, measured, labels, asked_for & inside, numbers)
-    rows = with_described_sensors(rows, layout, described, measured[0])
+    used = _columns_used(grid, layout, measured)
+    # From here on a column only says where a row came from.
+    origin_of = replace(measured[0], cells=pd.Series())
+    del by_role, measured, numeric, parts
+    rows = with_described_sensors(rows, layout, described, origin_of)
     elsewhere = [*variables.values(), *labels["sensor"].unique(), *labels["variable"].unique()]
     rows = with_given_std(rows, std, described, elsewhere)
-    rows = sorted_without_repeats(rows, grid, layout, measured[0])
-    warn_about_assumed_letters(grid, rows, names)
+    rows = sorted_without_repeats(rows, grid, layout, origin_of)
+    warn_about_absurd_values(rows, origin_of)
+    warn_about_assumed_letters(grid, rows, names | {name_key(each.name) for each in described})
+    for role in ("sensor", "variable"):
+        rows[role] = rows[role].cat.categories.astype(str).array.take(rows[role].cat.codes)
     order = ["time", "sensor", "variable", "value", "std", *layout.axes, "row"]
-    rows = rows[order].astype({"sensor": str, "variable": str}).reset_index(drop=True)
-    return ObservationTable(rows, grid.source, origin, grid.skipped)
+    origin = None if clock.is_zoned is None else clock.start
+    rows = rows[order].reset_index(drop=True)
+    return ObservationTable(rows, grid.source, origin, grid.skipped, used, clock)
 
 
 def _mapping(given: object, argument: str) -> Mapping[Any, Any]:
@@ -209,71 +229,43 @@ def _mapping(given: object, argument: str) -> Mapping[Any, Any]:
     return given or {}
 
 
-def _open(
-    source: object, names: set[str], encoding: str | None, sheet: str | None, resources: ExitStack
-) -> Grid:
-    if isinstance(source, str | os.PathLike):
-        return _grid_from_file(Path(source).expanduser(), names, encoding, sheet, resources)
-    if isinstance(source, pd.DataFrame):
-        return grid_from_frame(source)
-    import xarray
+def _request(
+    layout: Layout, sensors: list[Sensor], decimal: str | None, missing: Iterable[str | float]
+) -> Request:
+    def places(*roles: str) -> list[int]:
+        return [layout.roles[role] for role in roles if role in layout.roles]
 
-    if isinstance(source, xarray.Dataset | xarray.DataArray):
-        return grid_from_xarray(source, type(source).__name__)
-    raise InputError(
-        f"Cannot read observations from a {type(source).__name__}. "
-        "Pass a path, a DataFrame, or an xarray Dataset or DataArray."
+    sensor_keys = {name_key(sensor.name) for sensor in sensors}
+    return Request(
+        places(*TIME_ROLES),
+        places("sensor", "variable"),
+        places(*AXES),
+        [*(value.place for value in layout.values), *places("std")],
+        lambda text: name_key(text) in sensor_keys,
+        checked_mark(decimal),
+        missing_texts_with(missing),
     )
 
 
-def _grid_from_file(
-    path: Path,
-    known_names: Collection[str],
-    encoding: str | None,
-    sheet: str | int | None,
-    resources: ExitStack,
-) -> Grid:
-    """Open a file as the format that its content shows, whatever its extension.
-
-    Parameters
-    ----------
-    known_names
-        The `name_key` of every header that would mean something. They mark the header row.
-    resources
-        Closes the file once the columns are taken.
-    """
-    try:
-        with path.open("rb") as file:
-            content = file.read(8)
-            if content.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-                return grid_from_netcdf(path, resources)
-            content += file.read()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
-    if content.startswith(b"PK\x03\x04"):
-        return grid_from_workbook(path.name, content, known_names, sheet, resources)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(
-            f"{path.name} is an old (.xls) or password-protected workbook. "
-            "Save it as plain .xlsx or as CSV."
-        )
-    return grid_from_text(path.name, content, known_names, encoding)
+def _columns_used(grid: Grid, layout: Layout, measured: list[Column]) -> dict[str, str]:
+    used = {role: grid.describe(place) for role, place in layout.roles.items()}
+    for value, column in zip(layout.values, measured):
+        owners = [f"sensor {value.sensor.name!r}"] if value.sensor else []
+        owners += [f"variable {value.variable!r}"] * (value.variable not in (None, "value"))
+        note = ", from geopotential to metres" * (is_geopotential(column) and value.variable == "h")
+        used[", ".join(owners) or "value"] = grid.describe(value.place) + note
+    return used
 
 
 def _take_columns(
-    grid: Grid, layout: Layout, sensors: list[Sensor]
+    grid: Grid, layout: Layout, request: Request
 ) -> tuple[dict[str, Column], list[Column]]:
     """Load the column of each role, and the columns of values."""
     roles, values = layout.roles, [value.place for value in layout.values]
-    keys = [roles[role] for role in ("time", "clock", "sensor", "variable", *AXES) if role in roles]
-    sensor_keys = {name_key(sensor.name) for sensor in sensors}
-    measured = [*values, roles["std"]] if "std" in roles else values
-    taken = grid.take(Request(keys, measured, lambda text: name_key(text) in sensor_keys))
+    taken = grid.take(request)
     count = len(taken[values[0]].cells)
     if count == 0:
         raise InputError(f"{grid.source} has a header but no rows of data.")
     check_size(grid.source, count * len(values))
     by_role = {role: taken[place] for role, place in roles.items()}
-    if "clock" in by_role:
-        by_role["time"] = join_date_and_clock(by_role["time"], by_role.pop("clock"))
     return by_role, [taken[place] for place in values]

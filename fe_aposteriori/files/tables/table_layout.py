@@ -18,30 +18,7 @@ from .cells import (
     name_key,
     split_unit,
 )
-from .timestamps import SECONDS_PER_UNIT
-
-CARTESIAN = ("x", "y", "z")
-GEOGRAPHIC = ("latitude", "longitude")
-AXES = (*CARTESIAN, *GEOGRAPHIC)
-POSITION_KINDS = (CARTESIAN[:1], CARTESIAN[:2], CARTESIAN, GEOGRAPHIC)
-
-_TIME_WITH_UNIT = " ".join(f"{name}_{unit}" for name in ("time", "t") for unit in SECONDS_PER_UNIT)
-# The names after a bar count only if none before it is there: `id` may just number the rows.
-_ALIASES = {
-    "time": "time timestamp time_stamp datetime date_time date/time valid_time time_utc date "
-    f"{_TIME_WITH_UNIT} | t seconds",
-    "date": "",  # Only by name, since a lone `date` is the time.
-    "sensor": "sensor sensor_id sensorid sensor_name station station_id stationid station_name "
-    "| site site_id probe name | id",
-    "variable": "variable var quantity parameter",
-    "value": "value | observation observed measurement reading | obs",
-    "std": "std sigma stdev stddev std_dev sd standard_deviation uncertainty",
-    "x": "x x_m",
-    "y": "y y_m",
-    "z": "z z_m",
-    "latitude": "latitude lat lat_deg latitude_deg",
-    "longitude": "longitude lon long lng lon_deg longitude_deg",
-}
+from .column_roles import ALIASES, AXES, CARTESIAN, POSITION_KINDS, RoleFinder
 
 
 @dataclass(frozen=True)
@@ -52,6 +29,7 @@ class Sensor:
     position: dict[str, float]
     variable: str | None
     std: float | None
+    column: str | int | None
 
 
 @dataclass(frozen=True)
@@ -70,7 +48,7 @@ class Layout:
     Attributes
     ----------
     roles
-        The column of each role other than the value. ``clock`` is a time of day beside a date.
+        The column of each role other than the value. Beside a date, ``time`` is the time of day.
     axes
         The names of the coordinates.
     """
@@ -105,7 +83,7 @@ def _described_sensor(name: str, given: Any) -> Sensor:
             raise InputError(f"{owner} has {len(coordinates)} coordinates. Give one, two or three.")
         given = dict(zip(CARTESIAN, coordinates))
     given = {{"lat": "latitude", "lon": "longitude"}.get(key, key): given[key] for key in given}
-    keys = (*AXES, "variable", "std")
+    keys = (*AXES, "variable", "std", "column")
     for key in given:
         if key not in keys:
             raise InputError(f"{owner} has the unknown key {key!r}. {nearest(key, keys)}")
@@ -119,12 +97,15 @@ def _described_sensor(name: str, given: Any) -> Sensor:
             raise InputError(f"{owner} has {axis} = {value!r}. Give a finite number.")
         if problem := out_of_range(axis, np.array(value))[1]:
             raise InputError(f"{owner}: {value!r} {problem}")
-    variable, std = given.get("variable"), given.get("std")
+    variable, std, column = given.get("variable"), given.get("std"), given.get("column")
+    if isinstance(column, bool) or not isinstance(column, str | numbers.Integral | None):
+        raise InputError(f"{owner} has column = {column!r}. Give a header, or a number from 1.")
     return Sensor(
         name,
         {axis: float(value) for axis, value in position.items()},
         None if variable is None else as_text(variable),
         None if std is None else checked_std(std, f"The std of {owner}"),
+        column if isinstance(column, str | None) else int(column),
     )
 
 
@@ -140,11 +121,11 @@ def out_of_range(axis: str, values: np.ndarray) -> tuple[np.ndarray, str]:
 
 
 def known_names(
-    sensors: list[Sensor], variables: Mapping[Any, str], columns: Mapping[str, str | None]
+    sensors: list[Sensor], variables: Mapping[Any, str], columns: Mapping[str, str | int | None]
 ) -> set[str]:
     """Return the `name_key` of every header that would mean something."""
-    aliases = " ".join(_ALIASES.values()).replace("|", " ").split()
-    given = [*(sensor.name for sensor in sensors), *variables, *columns.values()]
+    aliases = " ".join(ALIASES.values()).replace("|", " ").split()
+    given = [*(sensor.column or sensor.name for sensor in sensors), *variables, *columns.values()]
     return {name_key(name) for name in (*aliases, *given)} - {""}
 
 
@@ -152,13 +133,13 @@ def find_layout(
     grid: Grid,
     sensors: list[Sensor],
     variables: Mapping[Any, str],
-    columns: Mapping[str, str | None],
+    columns: Mapping[str, str | int | None],
 ) -> Layout:
     """Decide whether a table is long or wide, and which column plays which role."""
     for role in columns:
-        if role not in _ALIASES:
-            raise InputError(f"`columns` has the unknown role {role!r}. {nearest(role, _ALIASES)}")
-    finder = _RoleFinder(grid, columns)
+        if role not in ALIASES:
+            raise InputError(f"`columns` has the unknown role {role!r}. {nearest(role, ALIASES)}")
+    finder = RoleFinder(grid, columns)
     if _is_wide(finder, sensors, variables):
         names = [sensor.name for sensor in sensors]
         renamed = {names[i]: new for old, new in variables.items() for i in matching(old, names)}
@@ -166,15 +147,11 @@ def find_layout(
             if old != "value" and not matching(old, names):
                 raise InputError(f"`variables` names {old!r}, which is not one of the `sensors`.")
         default = variables.get("value", "value")
+        places, roles = _wide_columns(finder, sensors)
         values = [
-            ValueColumn(
-                finder.claim(sensor.name, "sensors"),
-                sensor.variable or renamed.get(sensor.name, default),
-                sensor,
-            )
-            for sensor in sensors
+            ValueColumn(place, sensor.variable or renamed.get(sensor.name, default), sensor)
+            for place, sensor in zip(places, sensors)
         ]
-        roles = finder.time() | finder.find("std")
     else:
         roles = finder.find("variable")
         if variables and not roles:
@@ -184,13 +161,19 @@ def find_layout(
         elif found := finder.find("value"):
             values = [ValueColumn(found["value"])]
         else:
+            lack = f"no 'value' column among {listing(grid.headers)}. Name"
             raise InputError(
-                f"{grid.source} has no 'value' column among {listing(grid.headers)}. Name the "
+                f"{grid.source} has {lack if any(grid.headers) else 'no header row. Number'} the "
                 "columns to read: with `variables` if each holds a variable, or with `sensors` if "
                 "each holds a sensor."
             )
-        roles |= finder.time() | finder.find("sensor") | finder.find("std") | finder.position()
-        if sensors and "sensor" not in roles:
+        is_one_sensor = len(sensors) == 1 and not finder.candidates("sensor")
+        roles |= finder.time(is_series=is_one_sensor or not any(grid.headers))
+        roles |= finder.find("sensor") | finder.find("std") | finder.position()
+        if is_one_sensor:
+            (sensor,) = sensors
+            values = [ValueColumn(v.place, v.variable or sensor.variable, sensor) for v in values]
+        elif sensors and "sensor" not in roles:
             raise InputError(
                 f"{grid.source} has neither a sensor column nor a column for each of the "
                 f"`sensors`; it has {listing(grid.headers)}. Pass columns={{'sensor': ...}}."
@@ -203,12 +186,49 @@ def find_layout(
     return Layout(roles, values, _common_axes(grid, roles, sensors))
 
 
-def _is_wide(finder: "_RoleFinder", sensors: list[Sensor], variables: Mapping[Any, str]) -> bool:
+def _is_wide(finder: RoleFinder, sensors: list[Sensor], variables: Mapping[Any, str]) -> bool:
     if not sensors or finder.columns.get("sensor") is not None:
         return False
+    if any(sensor.column is not None for sensor in sensors):
+        return True
     if any(matching(sensor.name, finder.grid.headers) for sensor in sensors):
         return not (finder.candidates("sensor") and finder.candidates("value"))
-    return not (finder.candidates("sensor") or finder.candidates("value") or variables)
+    names = [sensor.name for sensor in sensors]
+    names_columns = any(old != "value" and not matching(old, names) for old in variables)
+    if finder.candidates("value") or names_columns:
+        return False
+    if variables and finder.candidates("sensor"):
+        return all(map(finder.places, names))
+    return not finder.candidates("sensor") or any(map(finder.places, names))
+
+
+def _wide_columns(finder: RoleFinder, sensors: list[Sensor]) -> tuple[list[int], dict[str, int]]:
+    """Return the column of each sensor, and those of the roles."""
+    headers = finder.grid.headers
+    # Where some headers are numbers, such as depths, a slip must not choose a column by its place.
+    by_place = not any(s.name.isdecimal() and matching(s.name, headers) for s in sensors)
+    if len(sensors) == 1 and sensors[0].column is None and not finder.places(sensors[0].name):
+        name, roles = sensors[0].name, {}
+        if any(headers):
+            roles = finder.time(is_series=True) | finder.find("std")
+        only = finder.numeric()
+        if len(only) != 1 or not any(headers) or _is_another_name(name, headers[only[0]]):
+            only = []
+        return [finder.claim(name, "sensors", only)], roles
+    places = []
+    for sensor in sensors:
+        name = sensor.name if sensor.column is None else sensor.column
+        found = finder.places(name, by_place)
+        if isinstance(name, int):
+            found = [name - 1] if 0 < name <= len(headers) else []
+        places.append(finder.claim(name, "sensors", found))
+    return places, finder.time(is_series=True) | finder.find("std")
+
+
+def _is_another_name(name: str, header: str) -> bool:
+    """Whether a lone column seems to belong to another sensor, as T10 does when T20 is sought."""
+    bare = split_unit(header)[0]
+    return name.isdecimal() or all(re.search(r"\d", text) for text in (name, bare))
 
 
 def _common_axes(grid: Grid, roles: dict[str, int], sensors: list[Sensor]) -> tuple[str, ...]:
@@ -224,112 +244,3 @@ def _common_axes(grid: Grid, roles: dict[str, int], sensors: list[Sensor]) -> tu
         kinds = ", but ".join(f"{owner} has {listing(axes)}" for axes, owner in owners.items())
         raise InputError(f"{grid.source}: {kinds}. Give every position in the same way.")
     return next(iter(owners))
-
-
-class _RoleFinder:
-    """Hands out columns, each once: those that the caller names first, then the usual names."""
-
-    def __init__(self, grid: Grid, columns: Mapping[str, str | None]) -> None:
-        self.grid, self.columns = grid, columns
-        self.taken: set[int] = set()
-        self.named = {
-            role: self.claim(header, "columns")
-            for role, header in columns.items()
-            if header is not None
-        }
-
-    def claim(self, name: object, argument: str) -> int:
-        source, headers = self.grid.source, self.grid.headers
-        found = matching(name, headers)
-        if not found:
-            hint = " If its letters are misread, pass `encoding`." * bool(
-                self.grid.assumed_encoding
-            )
-            raise InputError(
-                f"{source} has no column {name!r}, which `{argument}` names. "
-                f"{nearest(name, headers)}{hint}"
-            )
-        if len(found) > 1:
-            raise InputError(f"{source} has {len(found)} columns called {name!r}. Rename them.")
-        if found[0] in self.taken:
-            raise InputError(f"{source}: the column {name!r} is named twice. Give it one use.")
-        self.taken.add(found[0])
-        return found[0]
-
-    def claim_value(self, name: object) -> int:
-        """Return the column of a key of `variables`, which may rename the plain value column."""
-        named = self.named.get("value")
-        if named is not None and named in matching(name, self.grid.headers):
-            return named
-        if name == "value" and (found := self.find("value")):
-            return found["value"]
-        return self.claim(name, "variables")
-
-    def candidates(self, role: str) -> list[int]:
-        if role in self.columns:
-            return [self.named[role]] if role in self.named else []
-        declared = self.grid.declared_roles.get(role)
-        if declared is not None and declared not in self.taken:
-            return [declared]
-        keys = [name_key(split_unit(header)[0]) for header in self.grid.headers]
-        for aliases in _ALIASES[role].split("|"):
-            found = [i for i, key in enumerate(keys) if key in aliases.split()]
-            if free := [place for place in found if place not in self.taken]:
-                return free
-        return []
-
-    def find(self, role: str) -> dict[str, int]:
-        found = self.candidates(role)
-        if len(found) > 1:
-            raise self._several(role, found)
-        self.taken.update(found)
-        return {role: found[0]} if found else {}
-
-    def time(self) -> dict[str, int]:
-        keys = [name_key(split_unit(header)[0]) for header in self.grid.headers]
-        if "date" in self.named:
-            clock = self.find("time")
-            return {"time": self.named["date"]} | ({"clock": clock["time"]} if clock else {})
-        if "date" in self.columns:
-            self.taken.update(place for place, key in enumerate(keys) if key == "date")
-        found = self.candidates("time")
-        if sorted(keys[place] for place in found) == ["date", "time"]:
-            return {"time": keys.index("date"), "clock": keys.index("time")}
-        if not found and "time" not in self.columns:
-            # Taking a series for a single time would be a bad way to be wrong.
-            timelike = re.compile(
-                r"time|(^|_)date|^(year|day|doy|hour|minute|epoch|elapsed)s?($|_)"
-            )
-            likely = [i for i, key in enumerate(keys) if timelike.search(key)]
-            if likely := [place for place in likely if place not in self.taken]:
-                raise self._several("time", likely)
-        return self.find("time")
-
-    def position(self) -> dict[str, int]:
-        kinds = [kind for kind in (CARTESIAN, GEOGRAPHIC) if self.named.keys() & set(kind)]
-        if not kinds:
-            # Beside latitude and longitude, a lone z is a height and not a third coordinate.
-            kinds = [
-                kind for kind in (CARTESIAN, GEOGRAPHIC) if any(map(self.candidates, kind[:2]))
-            ]
-        if len(kinds) > 1:
-            raise InputError(
-                f"{self.grid.source} has both x or y and latitude or longitude. Choose by naming "
-                "one kind alone in `columns`, as in columns={'latitude': 'lat'}."
-            )
-        roles: dict[str, int] = {}
-        for axis in kinds[0] if kinds else ():
-            roles |= self.find(axis)
-        if roles and tuple(roles) not in POSITION_KINDS:
-            raise InputError(
-                f"{self.grid.source} has the coordinates {listing(roles)}, but a position is "
-                "x[, y[, z]] or latitude and longitude. Name the columns with `columns`."
-            )
-        return roles
-
-    def _several(self, role: str, places: list[int]) -> InputError:
-        headers = [self.grid.headers[place] for place in places]
-        return InputError(
-            f"{self.grid.source}: the {role} may be in {listing(headers)}. Choose, as in "
-            f"columns={{{role!r}: {headers[-1]!r}}}, or pass None there if no column holds it."
-        )

@@ -1,18 +1,28 @@
-"""Times as people write them: seconds, or dates in ISO, local or logger form, in any zone."""
+"""The times of a table as seconds: from numbers or dates, in one column or several, in any zone."""
 
 import re
 import warnings
 import zoneinfo
-from collections.abc import Callable, Sequence
-from datetime import UTC, datetime, timedelta, tzinfo
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import UTC, timedelta, tzinfo
 from datetime import timezone as fixed_offset
-from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from ...exceptions import InputError, TrustWarning
 from .cells import Column, as_text, name_key
+from .dates import (
+    EXAMPLE,
+    TWO_COLUMNS,
+    DateOrder,
+    Describe,
+    Stamps,
+    calendar_days,
+    parse_dates,
+    with_century,
+)
 from .numerals import NumberFormat
 
 SECONDS_PER_UNIT = {
@@ -22,34 +32,59 @@ SECONDS_PER_UNIT = {
         ("s sec secs second seconds", 1.0),
         ("min mins minute minutes", 60.0),
         ("h hr hrs hour hours", 3600.0),
-        ("d day days", 86400.0),
+        ("d day days doy", 86400.0),
+        ("week weeks", 7 * 86400.0),
     ]
     for name in names.split()
 }
+DAY_ROLES = ("date", "year", "month", "day", "day_of_year")
+TIME_ROLES = (*DAY_ROLES, "time", "am_pm", "hour", "minute", "second", "millisecond")
 
-_MONTH_NAMES = (
-    "january february march april may june july august september october november december"
-)
-_MONTHS = {
-    spelling: number
-    for number, name in enumerate(_MONTH_NAMES.split(), start=1)
-    for spelling in (name, name[:3], name[:4])
-}
-_CLOCK = r"(?P<hour>\d{1,2})(?:[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?)?"
-_DATE = re.compile(
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
-    r"(?P<a>\d{1,4}|[a-z]{3,9})[-/.\s]+(?P<b>\d{1,2}|[a-z]{3,9})[-/.,\s]+(?P<c>\d{1,4})"
-    rf"(?:[t_,\s]+{_CLOCK}\s*(?P<half>[ap]\.?m\.?)?)?\s*(?P<zone>(?:z|utc|gmt|[-+]\d).*)?"
-)
-_COMPACT_DATE = re.compile(r"(\d{4})(\d\d)(\d\d)[t_ ]?(\d\d)?:?(\d\d)?:?(\d\d)?(z|[-+]\d[\d:]+)?")
 _OFFSET = re.compile(r"(?:z|utc|gmt)?\s*(?:([-+])(\d{1,2})(?::?(\d\d))?)?")
-_TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
-TWO_COLUMNS = (
-    "If the date and the time of day have a column each, pass columns={'date': ..., 'time': ...}."
-)
-_EXAMPLE = "Write dates like 2025-03-28 14:30, with an offset such as +01:00 if they need a zone."
+_ZONE_IN_HEADER = re.compile(r"(?:utc|gmt) ?[-+]\d\d?(?::?\d\d)?")
+_DATE_HEADER = re.compile(r"date|datum|yrmo|month|yy?mm")
+_ANY_DAY = "2000-01-01"
 
-Fail = Callable[[int, str], NoReturn]
+
+@dataclass(frozen=True)
+class Clock:
+    """How dates that the caller gives compare with those of a table.
+
+    Attributes
+    ----------
+    start
+        The date of time 0, in any form.
+    zone
+        That of dates which state none.
+    is_zoned
+        Whether the table's dates have a zone. None if it has no dates.
+    """
+
+    start: object = None
+    zone: tzinfo | None = None
+    order: DateOrder = DateOrder()
+    is_zoned: bool | None = None
+
+    def date(self, given: object, name: str) -> pd.Timestamp:
+        """Return a date in UTC, or with no zone if the table has none."""
+        shown = f"{name}={given if isinstance(given, str) else str(given)!r}"
+        stamps = parse_dates([as_text(given)], self.order, lambda _: shown)
+        date = _on_one_clock(stamps, self.zone, lambda _: shown)[0]
+        if self.is_zoned and date.tz is None:
+            problem = "has no time zone, but the table's times have. Add an offset, or pass"
+            raise InputError(f"{shown} {problem} `timezone`.")
+        if self.is_zoned is False and date.tz is not None:
+            problem = "has a time zone, but the table's times have none. Pass theirs as"
+            raise InputError(f"{shown} {problem} `timezone`.")
+        return date
+
+    def seconds_at(self, given: object, name: str) -> float:
+        """Return the seconds from the start to a date."""
+        if self.start is None:
+            raise InputError(f"{name}={str(given)!r} needs a table with dates, or a `start`.")
+        start = self.date(self.start, "start")
+        date = replace(self, is_zoned=start.tz is not None).date(given, name)
+        return (date - start) / pd.Timedelta(seconds=1)
 
 
 def is_time_unit(text: str) -> bool:
@@ -57,249 +92,283 @@ def is_time_unit(text: str) -> bool:
     return text.strip("()[]").casefold().split(" since ")[0] in {*SECONDS_PER_UNIT, "ts"}
 
 
-def join_date_and_clock(date: Column, clock: Column) -> Column:
-    """Return the dates that are split over two columns as one column."""
-    clocks = clock.texts()
-    clock.reject(
-        np.array([bool(text) and not _TIME_OF_DAY.match(text) for text in clocks], bool),
-        f"is not a time of day to go with the column {date.header!r}. Write it like 14:30, or "
-        "choose one of the two with columns={'time': ...}.",
-    )
-    joined = [
-        f"{day.removesuffix(' 00:00:00')} {time}" if time else ""
-        for day, time in zip(date.texts(), clocks)
-    ]
-    cells = pd.Series(joined, index=date.cells.index, dtype=object)
-    return Column(f"{date.header} and {clock.header}", clock.unit, cells, date.locate)
+def is_hhmm(values: np.ndarray) -> np.ndarray:
+    """Mark the numbers that can be hours and minutes written together."""
+    return (values % 1 == 0) & (values >= 0) & (values <= 2400) & (values % 100 < 60)
+
+
+def unit_of(header: str, stated: str) -> str:
+    """Return the unit of a column of times, which may be the last word of its header."""
+    unit, suffix = stated.casefold(), name_key(header).rpartition("_")[2]
+    return suffix if unit in ("", "ts", "-") and suffix in SECONDS_PER_UNIT else unit
 
 
 def read_times(
-    column: Column,
-    numbers: NumberFormat,
-    *,
-    start: object,
-    day_first: bool | None,
-    timezone: str | tzinfo | None,
-    naive_times_are_utc: bool,
-) -> tuple[np.ndarray, pd.Timestamp | None]:
-    """Return the seconds of each cell (NaN where it is empty), and the date that is time 0."""
-    zone = _zone(timezone)
-    if zone is None and (naive_times_are_utc or column.unit.casefold() in ("utc", "gmt")):
-        zone = UTC
-    codes, distinct = pd.factorize(column.cells)
-    cells = list(distinct)
-    present = np.array([not _is_missing(cell, numbers) for cell in cells], bool)
-    cells = [cell for cell, keep in zip(cells, present) if keep]
-    origin = None
-
-    def fail(which: int, problem: str) -> NoReturn:
-        column.fail(int(np.argmax(codes == np.flatnonzero(present)[which])), problem)
-
-    times = _seconds_or_dates(column, cells, numbers, day_first, fail) if cells else np.empty(0)
-    if isinstance(times, list):
-        dates = _on_one_clock(times, zone, fail)
-        if zone is None and all(time.utcoffset() == timedelta(0) for time in times):
+    parts: Mapping[str, Column], numbers: NumberFormat, clock: Clock, naive_times_are_utc: bool
+) -> tuple[np.ndarray, Clock]:
+    """Return the seconds of each row (NaN where it has no time), and the clock they are on."""
+    main = next(iter(parts.values()))
+    if len(parts) == 1 and parts.keys() <= {"time", "date"}:
+        column, codes = _filled(main, numbers)
+        times = _seconds_or_dates(column, numbers, clock.order, "date" in parts)
+    else:
+        column, codes, times = _assembled(parts, numbers, clock.order)
+    if isinstance(times, Stamps):
+        zone = clock.zone or _stated_zone(parts)
+        if zone is None and (naive_times_are_utc or (times.offset == 0).all()):
             zone = UTC
-        origin = dates.min() if start is None else _origin(start, dates, day_first, zone)
-        times = np.asarray((dates - origin) / pd.Timedelta(seconds=1))
-    seconds = np.full(len(present) + 1, np.nan)  # The last one is for the code -1.
-    seconds[:-1][present] = times
-    return seconds[codes], origin
+        dates = _on_one_clock(times, zone, column.describe)
+        clock = replace(clock, zone=zone, is_zoned=dates.tz is not None)
+        start = dates.min() if clock.start is None else clock.date(clock.start, "start")
+        clock = replace(clock, start=start)
+        times = np.asarray((dates - start) / pd.Timedelta(seconds=1))
+    return np.append(times, np.nan)[codes], clock
 
 
-def _is_missing(cell: object, numbers: NumberFormat) -> bool:
-    return not isinstance(cell, datetime) and as_text(cell).casefold() in numbers.missing_texts
+def _filled(column: Column, numbers: NumberFormat) -> tuple[Column, np.ndarray]:
+    """Return each content once, and the position among those of every cell, or -1 for a gap."""
+    distinct, codes = column.distinct()
+    if distinct.cells.dtype.kind in "iuf":
+        present = ~np.isnan(numbers.read(distinct))
+    elif distinct.cells.dtype.kind in "mM":
+        present = distinct.cells.notna().to_numpy()
+    else:
+        gaps = numbers.missing_texts
+        present = np.array([text.casefold() not in gaps for text in distinct.texts()], bool)
+    return distinct.select(present), np.where(present, np.cumsum(present) - 1, -1)[codes]
 
 
 def _seconds_or_dates(
-    column: Column, cells: list[Any], numbers: NumberFormat, day_first: bool | None, fail: Fail
-) -> np.ndarray | list[datetime]:
+    column: Column, numbers: NumberFormat, order: DateOrder, is_date: bool
+) -> np.ndarray | Stamps:
+    cells = column.cells
+    if cells.dtype.kind == "M" and len(cells):
+        dates = pd.DatetimeIndex(cells)
+        local = dates.tz_localize(None)
+        ahead = (local - dates.tz_convert(None)).total_seconds() if dates.tz else np.nan
+        return Stamps(local.to_numpy(), np.zeros(len(dates)) + np.asarray(ahead))
     if all(isinstance(cell, timedelta) for cell in cells):
         return np.array([cell.total_seconds() for cell in cells])
     # The commoner kind decides, so that an error points at the odd cell out.
-    sample = cells[:: max(len(cells) // 100, 1)]
+    sample = cells.iloc[:: max(len(cells) // 100, 1)].tolist()
     if 2 * sum(numbers.value(cell) is not None for cell in sample) < len(sample):
-        return _dates(cells, day_first, fail)
-    first_rows = ~column.cells.duplicated().to_numpy() & column.cells.isin(cells).to_numpy()
-    values = numbers.read(column.select(first_rows))
+        return parse_dates(column.texts(), order, column.describe)
+    values = numbers.read(column)
+    unit, _, epoch = unit_of(column.header, column.unit).partition(" since ")
+    if unit not in SECONDS_PER_UNIT:
+        return _bare_numbers(column, values, order, is_date)
+    seconds = values * SECONDS_PER_UNIT[unit]
+    if not epoch:
+        return seconds
+    zero = parse_dates(
+        [epoch], order, lambda _: f"{column.describe(0)} counts from {epoch!r}, which"
+    )
+    column.reject(~(np.abs(seconds) < 7e10), f"is thousands of years from {epoch}. Check its unit.")
+    return Stamps(zero.local + _duration(seconds), zero.offset.repeat(len(seconds)))
 
-    unit, _, epoch = column.unit.casefold().partition(" since ")
-    suffix = name_key(column.header).rpartition("_")[2]
-    unit = suffix if unit in ("", "ts", "-") and suffix in SECONDS_PER_UNIT else unit
-    if unit in SECONDS_PER_UNIT:
-        seconds = values * SECONDS_PER_UNIT[unit]
-        if not epoch:
-            return seconds
-        (zero,) = _dates(
-            [epoch], day_first, lambda *_: fail(0, f"counts from {epoch!r}. {_EXAMPLE}")
-        )
-        if (too_far := ~(np.abs(seconds) < 7e10)).any():
-            fail(int(too_far.argmax()), f"is thousands of years from {epoch}. Check its unit.")
-        return [zero + timedelta(seconds=second) for second in seconds]
+
+def _duration(seconds: np.ndarray) -> np.ndarray:
+    return np.round(seconds * 1e6).astype("m8[us]")
+
+
+def _bare_numbers(
+    column: Column, values: np.ndarray, order: DateOrder, is_date: bool
+) -> np.ndarray | Stamps:
+    """Return numbers with no unit of time: as seconds, unless their digits are those of dates."""
+    hint = f"If these are seconds, write the header as '{column.header} (s)'."
+    is_whole = not (values % 1).any()
+    is_date = is_date or bool(_DATE_HEADER.search(column.header.casefold()))
 
     def have_digits(count: int) -> np.ndarray:
         return (values >= 1800 * 10 ** (count - 4)) & (values < 2200 * 10 ** (count - 4))
 
-    hint = f"If these are seconds, write the header as '{column.header} (s)'."
+    def dates(texts: list[str]) -> Stamps:
+        try:
+            return parse_dates(texts, order, column.describe)
+        except InputError as error:
+            error.args = (f"{error} {hint}",)
+            raise
+
     if any((have_digits(n).any() if n > 10 else have_digits(n).all()) for n in (8, 10, 12, 14)):
-        texts = [as_text(value) for value in values]
-        return _dates(texts, day_first, lambda which, problem: fail(which, f"{problem} {hint}"))
-    if unit not in ("", "-", "ts", "utc"):
-        fail(0, f"has the unit {column.unit!r}. The units of time are ms, s, min, h and d.")
+        return dates(
+            list(
+                map(
+                    str if is_whole else as_text, values.astype(int if is_whole else float).tolist()
+                )
+            )
+        )
+    if is_whole and (have_digits(6) & (values % 100 >= 1) & (values % 100 <= 12)).all():
+        if not is_date:
+            remedy = f"If so, pass columns={{'date': {column.header!r}}}."
+            column.fail(0, f"may be a year and a month. {remedy} {hint}")
+        if not order.covers_year:
+            return dates([f"{value:.0f}" for value in values])
+    if is_date and is_whole and all(len(text) == 6 for text in column.texts()):
+        return dates([f"{text[:2]}-{text[2:4]}-{text[4:]}" for text in column.texts()])
+    if (
+        is_date
+        and is_whole
+        and (have_digits(7) & (values % 1000 >= 1) & (values % 1000 < 367)).all()
+    ):
+        years = (values // 1000 - 1970).astype(int).astype("M8[Y]")
+        return Stamps(years + _duration((values % 1000 - 1) * 86400), np.full(len(values), np.nan))
+    if column.unit.casefold() not in ("", "-", "ts", "utc"):
+        column.fail(0, f"has the unit {column.unit!r}. The units of time are ms, s, min, h and d.")
+    doubt = None
     if ((values > 25569) & (values < 73051)).all():  # 1970 to 2099, as spreadsheets count days
-        doubt = f"may be a spreadsheet's count of days. If so, format it as a date. {hint}"
-        if re.search("date|stamp", column.header.casefold()):
-            fail(0, doubt)
-        if (values % 1).any():
-            warnings.warn(f"{column.describe(0)} {doubt}", TrustWarning, stacklevel=4)
+        days = f"may be a spreadsheet's count of days. If so, format it as a date. {hint}"
+        if is_date or "stamp" in column.header.casefold():
+            column.fail(0, days)
+        doubt = None if is_whole else days
+    elif column.cells.dtype.kind == "O" and is_hhmm(values).all():
+        texts = column.texts()
+        if {len(text) for text in texts} == {4} and min(texts) < "1" and is_whole:
+            doubt = f"is read as seconds, but may be hours and minutes. {TWO_COLUMNS} {hint}"
+    elif have_digits(4).all() and (is_date or np.ptp(values) < len(values) > 1):
+        remedy = f"If so, pass columns={{'year': {column.header!r}}}."
+        doubt = f"is read as seconds, but may be a year. {remedy} {hint}"
+    if doubt:
+        warnings.warn(f"{column.describe(0)} {doubt}", TrustWarning, stacklevel=2)
     return values
 
 
-def _dates(cells: Sequence[object], day_first: bool | None, fail: Fail) -> list[datetime]:
-    """Read dates, taking the order of day and month from those that allow only one."""
-    parsed = [_iso_date(cell) or _fields(as_text(cell)) for cell in cells]
-    for which, fields in enumerate(parsed):
-        if fields is None and _TIME_OF_DAY.match(as_text(cells[which])):
-            fail(which, f"is a time of day with no date. {TWO_COLUMNS}")
-        if fields is None:
-            fail(which, f"is neither a date nor a number of seconds. {_EXAMPLE}")
-    local = {
-        which: fields
-        for which, fields in enumerate(parsed)
-        if isinstance(fields, dict) and len(fields["a"]) <= 2 and fields["b"].isdigit()
-    }
-    if day_first is None:
-        day_first = _infer_day_first(local, fail)
-    dates = []
-    for which, fields in enumerate(parsed):
-        try:
-            dates.append(_date(fields, day_first) if isinstance(fields, dict) else fields)
-        except (ValueError, KeyError, OverflowError):
-            order = "day" if day_first else "month"
-            reading = f" when read with the {order} first" if which in local else ""
-            fail(which, f"is not a valid date{reading}. {_EXAMPLE}")
-    return dates  # type: ignore[return-value]
+def _assembled(
+    parts: Mapping[str, Column], numbers: NumberFormat, order: DateOrder
+) -> tuple[Column, np.ndarray, Stamps]:
+    """Return the dates of the rows that have every part, and each row's position among them."""
+    whole = np.logical_and.reduce([_filled(part, numbers)[1] >= 0 for part in parts.values()])
+    parts = {role: part.select(whole) for role, part in parts.items()}
+    main = next(iter(parts.values()))
+    if not whole.any():
+        raise InputError(f"{main.locate(0).rpartition(', ')[0]} has no row with a whole time.")
+    local, offset = _days(parts, numbers, order)
+    if "time" in parts:
+        seconds, own_offset = _time_of_day(parts["time"], main.header, numbers)
+        offset = np.where(np.isnan(own_offset), offset, own_offset)
+        if "am_pm" in parts:
+            afternoon = np.strings.startswith(np.strings.lower(parts["am_pm"].texts()), "p")
+            parts["time"].reject(seconds >= 13 * 3600, "does not go with AM or PM.")
+            seconds = seconds % 43200 + 43200 * afternoon
+        local = local + _duration(seconds)
+    for role, most in (("hour", 24), ("minute", 60), ("second", 60), ("millisecond", 1000)):
+        if role in parts:
+            values = numbers.read(parts[role])
+            remedy = " For hours and minutes together, use the role 'time'." * (role == "hour")
+            parts[role].reject(~((values >= 0) & (values <= most)), f"is no {role}.{remedy}")
+            local = local + _duration(values * SECONDS_PER_UNIT[role])
+    return parts.get("time", main), np.where(whole, np.cumsum(whole) - 1, -1), Stamps(local, offset)
 
 
-def _iso_date(cell: object) -> datetime | None:
-    if isinstance(cell, datetime):
-        return cell
-    text = as_text(cell)
-    # fromisoformat would take the sign of an offset, or any letter, for the T.
-    if text[4:5] != "-" or text[10:11] not in ("", "T", " ") or text[13:14] == ".":
-        return None
-    try:
-        return datetime.fromisoformat(text)
-    except ValueError:
-        return None
-
-
-def _fields(text: str) -> dict[str, str] | None:
-    if compact := _COMPACT_DATE.fullmatch(text.casefold()):
-        names = ("a", "b", "c", "hour", "minute", "second", "zone", "half")
-        return dict(zip(names, (*compact.groups(""), "")))
-    match = _DATE.fullmatch(re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text.casefold()))
-    return match.groupdict("") if match else None
-
-
-def _infer_day_first(local: dict[int, dict[str, str]], fail: Fail) -> bool:
-    ask = "Pass day_first=True or day_first=False."
-    for which, fields in local.items():
-        if len(fields["c"]) < 4:
-            fail(which, f"has a short year, so the order of its parts is not certain. {ask}")
-    pairs = {which: (int(fields["a"]), int(fields["b"])) for which, fields in local.items()}
-    for first, second in pairs.values():
-        if max(first, second) > 12:
-            return first > 12
-    for which, (first, second) in pairs.items():
-        if first != second:
-            fail(which, f"may have the day or the month first. {ask}")
-    return True
-
-
-def _date(fields: dict[str, str], day_first: bool) -> datetime:
-    a, b, c = fields["a"], fields["b"], fields["c"]
-    if a.isdigit() and len(a) > 2:
-        year, month, day = a, b, c
-    elif a.isalpha() or (b.isdigit() and not day_first):
-        month, day, year = a, b, c
-    else:
-        day, month, year = a, b, c
-    hour, minute = int(fields["hour"] or 0), int(fields["minute"] or 0)
-    second = float(fields["second"].replace(",", ".") or 0)
-    if len(year) not in (2, 4) or (fields["half"] and hour > 12):
-        raise ValueError
-    if fields["half"]:
-        hour = hour % 12 + (12 if fields["half"].startswith("p") else 0)
-    # Loggers end the day at 24:00.
-    if minute > 59 or second >= 60 or (hour, minute, second) > (24, 0, 0):
-        raise ValueError
-    century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
-    midnight = datetime(
-        century + int(year),
-        int(month) if month.isdigit() else _MONTHS[month],
-        int(day),
-        tzinfo=_offset(fields["zone"]) if fields["zone"] else None,
+def _days(parts: Mapping[str, Column], numbers: NumberFormat, order: DateOrder) -> Stamps:
+    if "date" in parts:
+        column, codes = parts["date"].distinct()
+        days = _seconds_or_dates(replace(column, unit=""), numbers, order, is_date=True)
+        if not isinstance(days, Stamps):
+            column.fail(0, f"is not a date. {EXAMPLE}")
+        if parts.keys() & {"time", "hour"}:
+            column.reject(
+                days.local != days.local.astype("M8[D]"),
+                "has a time of day already. Choose one column with columns={'time': ...}.",
+            )
+        return Stamps(days.local[codes], days.offset[codes])
+    read = {role: numbers.read(parts[role]) for role in DAY_ROLES if role in parts}
+    year, ones = read["year"], np.ones(len(read["year"]))
+    year = np.where(year < 100, with_century(year), year)
+    first, following = (calendar_days(*np.array([y, ones, ones], int)) for y in (year, year + 1))
+    length = (following - first).astype(float)
+    parts["year"].reject(
+        (year < 1000) | (year > 9998) | (year % 1 > 0) * (len(read) > 1), "is no year."
     )
-    return midnight + timedelta(hours=hour, minutes=minute, seconds=second)
+    day = read.get("day_of_year", 1 + year % 1 * length)
+    if "day_of_year" in read:
+        parts["day_of_year"].reject((day < 1) | (day >= length + 1), "is no day of its year.")
+    if "month" in read:
+        day = read.get("day", ones)
+        first = calendar_days(*np.array([year, read["month"], day], int))
+        parts.get("day", parts["month"]).reject(np.isnat(first), "does not give a valid date.")
+        day = 1 + day % 1
+    return Stamps(first + _duration((day - 1) * 86400), ones * np.nan)
 
 
-def _offset(text: str) -> tzinfo:
-    match = _OFFSET.fullmatch(text)
-    if match is None:
-        raise ValueError
-    offset = timedelta(hours=int(match[2] or 0), minutes=int(match[3] or 0))
-    return fixed_offset(-offset if match[1] == "-" else offset)
+def _time_of_day(
+    cells: Column, beside: str, numbers: NumberFormat
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the seconds since midnight, and the offset from UTC that each states."""
+    column, codes = cells.distinct()
+    texts = [text.removeprefix("0 days ") for text in column.texts()]
+    problem = (
+        f"is not a time of day to go with the column {beside!r}. Write it like 14:30, or choose "
+        "one of the two with columns={'time': ...}."
+    )
+    unit = unit_of(column.header, column.unit)
+    if unit in SECONDS_PER_UNIT and all(numbers.value(text) is not None for text in texts):
+        seconds = numbers.read(column) * SECONDS_PER_UNIT[unit]
+        # Some write the hours of 14:30 as 1430, under the header "hour".
+        if unit[0] != "h" or seconds.max() <= 86400:
+            column.reject((seconds < 0) | (seconds > 86400), problem)
+            return seconds[codes], np.full(len(codes), np.nan)
+    if all(text.isdecimal() for text in texts):
+        digits = max(map(len, texts))
+        if digits <= 2 and 0 < max(map(int, texts)) <= 24:
+            column.fail(
+                0,
+                "may count hours, or minutes after midnight. For hours, give the column the role "
+                "'hour' in `columns`; for minutes, the role 'minute'.",
+            )
+        texts = [text.zfill(4 if digits <= 4 else 6) for text in texts]
+    is_clock = re.compile(r"\d\d?:\d\d.*|\d{4}|\d{6}|\d\d?\.\d\d\.\d\d").fullmatch
+    column.reject(np.array([not is_clock(text) for text in texts]), problem)
+    try:
+        stamps = parse_dates([f"{_ANY_DAY} {text}" for text in texts], DateOrder(), column.describe)
+    except InputError as error:
+        raise InputError(
+            re.sub(r" is (not a valid|neither a) date.*", f" {problem}", str(error))
+        ) from None
+    seconds = (stamps.local - np.datetime64(_ANY_DAY)) / np.timedelta64(1, "s")
+    return seconds[codes], stamps.offset[codes]
 
 
-def _zone(timezone: str | tzinfo | None) -> tzinfo | None:
+def _stated_zone(parts: Mapping[str, Column]) -> tzinfo | None:
+    for part in parts.values():
+        if found := _ZONE_IN_HEADER.search(f"{part.header} {part.unit}".casefold()):
+            return time_zone(found[0])
+        if part.unit.casefold() in ("utc", "gmt"):
+            return UTC
+    return None
+
+
+def time_zone(timezone: str | tzinfo | None) -> tzinfo | None:
+    """Return the zone with a name or an offset."""
     if timezone is None or isinstance(timezone, tzinfo):
         return timezone
     name = str(timezone).strip()
     try:
-        is_offset = name and _OFFSET.fullmatch(name.casefold())
-        return _offset(name.casefold()) if is_offset else zoneinfo.ZoneInfo(name)
+        if not (name and (match := _OFFSET.fullmatch(name.casefold()))):
+            return zoneinfo.ZoneInfo(name)
+        offset = timedelta(hours=int(match[2] or 0), minutes=int(match[3] or 0))
+        return fixed_offset(-offset if match[1] == "-" else offset)
     except (ValueError, KeyError, OSError):
         raise InputError(
             f"timezone={timezone!r} is unknown. Examples are 'UTC', '-07:00' and 'Europe/Berlin'."
         ) from None
 
 
-def _on_one_clock(dates: list[datetime], zone: tzinfo | None, fail: Fail) -> pd.DatetimeIndex:
+def _on_one_clock(stamps: Stamps, zone: tzinfo | None, describe: Describe) -> pd.DatetimeIndex:
     """Return the dates in UTC, or as they are if nothing gives them a zone."""
-    naive = [date.tzinfo is None for date in dates]
-    if zone is None and all(naive):
-        return pd.DatetimeIndex(dates)
-    if zone is None and any(naive):
-        fail(naive.index(True), "has no time zone, but other times have one. Pass `timezone`.")
-    in_utc = []
-    for which, date in enumerate(dates):
-        if isinstance(date, pd.Timestamp):
-            date = date.to_pydatetime(warn=False)
-        if naive[which]:
-            date = date.replace(tzinfo=zone)
-            if date.utcoffset() != date.replace(fold=1).utcoffset():
-                fail(
-                    which,
-                    f"is skipped or repeated when the clocks change in {zone}. If the instrument "
-                    "keeps standard time all year, pass its offset, as in timezone='+01:00'. "
-                    "Otherwise write the offset after each time.",
-                )
-        in_utc.append(date.astimezone(UTC))
-    return pd.DatetimeIndex(in_utc)
-
-
-def _origin(
-    start: object, dates: pd.DatetimeIndex, day_first: bool | None, zone: tzinfo | None
-) -> pd.Timestamp:
-    def fail(_: int, problem: str) -> NoReturn:
-        raise InputError(f"start={start!r} {problem}")
-
-    if start is pd.NaT:
-        fail(0, "is not a date.")
-    origin = _on_one_clock(_dates([start], day_first, fail), zone, fail)[0]
-    if origin.tz is None and dates.tz is not None:
-        fail(0, "has no time zone, but the table's times have. Add an offset, or pass `timezone`.")
-    if origin.tz is not None and dates.tz is None:
-        fail(0, "has a time zone, but the table's times have none. Pass theirs as `timezone`.")
-    return origin
+    naive = np.isnan(stamps.offset)
+    if zone is None and naive.all():
+        return pd.DatetimeIndex(stamps.local)
+    if zone is None and naive.any():
+        problem = "has no time zone, but other times have one. Pass `timezone`."
+        raise InputError(f"{describe(int(naive.argmax()))} {problem}")
+    in_utc = stamps.local - _duration(np.nan_to_num(stamps.offset))
+    if naive.any():
+        local = pd.DatetimeIndex(stamps.local[naive])
+        in_utc[naive] = local.tz_localize(zone, "NaT", "NaT").tz_convert(None).to_numpy()
+    if (unclear := np.isnat(in_utc)).any():
+        raise InputError(
+            f"{describe(int(unclear.argmax()))} is skipped or repeated when the clocks change in "
+            f"{zone}. If the instrument keeps standard time all year, pass its offset, as in "
+            "timezone='+01:00'. Otherwise write the offset after each time."
+        )
+    return pd.DatetimeIndex(in_utc).tz_localize(UTC)

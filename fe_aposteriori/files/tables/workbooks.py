@@ -13,10 +13,12 @@ from xml.etree.ElementTree import ParseError
 from ...exceptions import InputError
 from ...spelling import listing, nearest
 from .cells import (
+    Ambiguous,
     Grid,
     matching,
 )
-from .grid_of_cells import HEADER_SEARCH_ROWS, Row, grid_from_rows, header_score
+from .grid_of_cells import grid_from_rows
+from .heading import HEADER_SEARCH_ROWS, Row, find_heading
 
 
 def grid_from_workbook(
@@ -46,17 +48,19 @@ def grid_from_workbook(
     def rows(title: str) -> Iterator[Row]:
         return _sheet_rows(formulas[title], results[title])
 
-    def score(title: str) -> int:
-        head = itertools.islice(rows(title), HEADER_SEARCH_ROWS)
-        return max((header_score(cells, known_names)[0] for _, cells in head), default=0)
+    def score(title: str) -> tuple[int, int]:
+        head = [cells for _, cells in itertools.islice(rows(title), HEADER_SEARCH_ROWS)]
+        heading = find_heading(head, known_names)
+        return heading.known, heading.coverage
 
     titles = [worksheet.title for worksheet in formulas.worksheets]
     if sheet is None:
-        tables = [title for title in titles if score(title) >= 2] or [max(titles, key=score)]
+        tables = [title for title in titles if score(title)[0] >= 2] or [max(titles, key=score)]
         if len(tables) > 1:
-            raise InputError(
+            raise Ambiguous(
                 f"{source} has tables on the sheets {listing(tables)}. "
-                f"Choose one, as in sheet={tables[0]!r}."
+                f"Choose one, as in sheet={tables[0]!r}.",
+                {"sheet": tables[0]},
             )
         title = tables[0]
     elif found := matching(sheet, titles):
