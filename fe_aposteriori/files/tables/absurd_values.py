@@ -37,15 +37,15 @@ def _too_high(values: np.ndarray, levels: np.ndarray, in_time: bool, sign: int) 
             if gap > 1000 * size > 0 and abs(level) > max(size, 100):
                 return level
             continue
-        rest = values < level
-        steps = np.abs(np.diff(values[rest]))
-        if in_time and below >= count - 1 - _MOST_MARKS:
-            spread = min(spread, np.quantile(steps[steps > 0], 0.9))
+        rest, scale = values < level, max(spread, levels[below] - levels[outer])
+        if in_time and below >= count - 1 - _MOST_MARKS and gap > scale / 2:
+            steps = np.abs(np.diff(values[rest]))
+            scale = min(scale, np.quantile(steps[steps > 0], 0.9))
         # A response may start with a jump from rest, or grow by powers of ten from nothing.
         starts_apart = not rest[0] and rest[rest.argmax() :].all() and gap <= 1.1 * size
         is_monotone = np.ptp(np.sign(np.diff(values))) < 2
         is_response = in_time and (starts_apart or (is_monotone and gap < 1))
-        if gap > ABSURD * spread and gap > 1e-2 * size and not is_response:
+        if gap > ABSURD * scale and gap > 1e-2 * size and not is_response:
             return level
     return np.inf
 

@@ -41,7 +41,7 @@ _FORMS = [
         rf"\s*(?P<half>[ap]\.?m\.?)?)?{_ZONE}",
     )
 ]
-_DIGITS_TO_ZERO = str.maketrans("123456789", "0" * 9)
+DIGITS_TO_ZERO = str.maketrans("123456789", "0" * 9)
 
 Describe = Callable[[int], str]
 
@@ -144,7 +144,7 @@ def _grouped(texts: Sequence[str], describe: Describe) -> list[_Alike]:
     joined = "\0".join(texts).encode("ascii", "replace").lower()
     characters = np.frombuffer(joined, np.uint8)
     starts = np.append(0, np.flatnonzero(characters == 0) + 1)
-    forms = joined.decode().translate(_DIGITS_TO_ZERO).split("\0")
+    forms = joined.decode().translate(DIGITS_TO_ZERO).split("\0")
     codes, distinct = pd.factorize(np.array(forms, object))
     groups = []
     for code, form in enumerate(distinct):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from .cells import as_text, name_key, split_unit
-from .dates import MONTHS
+from .dates import DIGITS_TO_ZERO, MONTHS
 from .numerals import MISSING_TEXTS, UNIT_AFTER_NUMBER
 
 Cells = Sequence[object]
@@ -51,11 +51,14 @@ class Heading:
 
 
 @lru_cache(maxsize=4096)
+def _kind_of_form(form: str) -> str:
+    match = _KINDS.fullmatch(UNIT_AFTER_NUMBER.sub("", form).casefold())
+    return str(match.lastgroup) if match else "" if form.casefold() in MISSING_TEXTS else "text"
+
+
 def kind_of(text: str) -> str:
     """Return "number", "date", "clock", "half" (AM or PM), "text", or "" for a gap."""
-    if match := _KINDS.fullmatch(UNIT_AFTER_NUMBER.sub("", text).casefold()):
-        return str(match.lastgroup)
-    return "" if text.casefold() in MISSING_TEXTS else "text"
+    return _kind_of_form(text.translate(DIGITS_TO_ZERO))
 
 
 def is_label(text: str) -> bool:
@@ -146,7 +149,8 @@ def find_heading(
         length, headers, known = first, [""] * len(rows[first]) if records else [], 0
         # A first record that is short or damaged must not pass for a title.
         while length and records and 2 * values[length - 1] >= max(values[first], 3):
-            if is_label(rows[length - 1][0]) and not shapes[first][2]:
+            is_dated = shapes[first][1] is not None and shapes[length - 1][1] == shapes[first][1]
+            if is_label(rows[length - 1][0]) and not (shapes[first][2] or is_dated):
                 break
             length -= 1
     near = rows[max(length - 4, 0) : min(first, length + 4)] if merits else []

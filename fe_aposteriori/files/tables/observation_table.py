@@ -16,12 +16,14 @@ from .cells import (
     Column,
     Grid,
     Request,
+    as_text,
     check_size,
     count_skipped,
     name_key,
 )
 from .column_roles import AXES
 from .dates import DateOrder
+from .heading import kind_of
 from .numerals import checked_mark, missing_texts_with, number_format
 from .observation_rows import (
     inside_window,
@@ -192,7 +194,9 @@ def read_observations(
         layout = find_layout(grid, described, variables, columns)
         request = _request(layout, described, decimal, missing)
         by_role, measured = _take_columns(grid, layout, request)
-    numeric = [by_role[role] for role in (*AXES, "std", "time") if role in by_role]
+    numeric = [by_role[role] for role in (*AXES, "std") if role in by_role]
+    if "time" in by_role and kind_of(as_text(by_role["time"].cells.iloc[0])) != "date":
+        numeric.append(by_role["time"])
     numbers = number_format([*measured, *numeric], grid, request)
 
     seconds = np.zeros(len(measured[0].cells))

@@ -217,11 +217,11 @@ def _wide_columns(finder: RoleFinder, sensors: list[Sensor]) -> tuple[list[int],
         return [finder.claim(name, "sensors", only)], roles
     places = []
     for sensor in sensors:
-        name = sensor.name if sensor.column is None else sensor.column
-        found = finder.places(name, by_place)
-        if isinstance(name, int):
-            found = [name - 1] if 0 < name <= len(headers) else []
-        places.append(finder.claim(name, "sensors", found))
+        key = sensor.name if sensor.column is None else sensor.column
+        found = finder.places(key, by_place)
+        if isinstance(key, int):
+            found = [key - 1] if 0 < key <= len(headers) else []
+        places.append(finder.claim(key, "sensors", found))
     return places, finder.time(is_series=True) | finder.find("std")
 
 

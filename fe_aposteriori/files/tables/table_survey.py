@@ -9,8 +9,9 @@ from typing import Any
 
 from ...exceptions import InputError, TrustWarning
 from .absurd_values import absurd_values, looks_like_a_mark
-from .cells import Ambiguous, Grid, split_unit
+from .cells import Ambiguous, Grid, Request, split_unit
 from .column_roles import RoleFinder
+from .numerals import missing_texts_with
 from .observation_table import ObservationTable, read_observations
 from .table_layout import known_names
 from .table_sources import open_grid
@@ -59,15 +60,13 @@ def _wide_sensors(grid: Grid, places: list[int]) -> dict[str, dict[str, object]]
     return sensors
 
 
-def _choose_columns(path: Path, survey: Survey) -> None:
-    with ExitStack() as resources:
-        grid = open_grid(
-            path, known_names([], {}, {}), resources, sheet=survey.options.get("sheet")
-        )
+def _choose_columns(grid: Grid, survey: Survey) -> None:
     finder = RoleFinder(grid, survey.options.get("columns", {}))
     if finder.candidates("value") and (finder.candidates("sensor") or finder.candidates("x")):
         if labels := finder.candidates("sensor") * (not finder.position()):
-            names = sorted(set(grid.examples(labels[0])))
+            values = finder.candidates("value")
+            request = Request([], labels, [], values, lambda _: False, None, missing_texts_with([]))
+            names = [name for name in grid.take(request)[labels[0]].labels().categories if name]
             survey.options["sensors"] = {n: {"x": x} for n, x in zip(names, _placed(names))}
         return
     if not finder.time(is_series=True) and finder.numeric():
@@ -86,8 +85,12 @@ def _choose_columns(path: Path, survey: Survey) -> None:
             _TEMPERATURE.search(" ".join([captions[place], *grid.examples(place)[:1]]).casefold())
         )
 
-    fractions = [place for place in places if re.search("[.,]", "".join(grid.examples(place)))]
-    chosen = list(filter(is_temperature, places)) or fractions or places
+    def seems_measured(place: int) -> bool:
+        return len(cells := set(grid.examples(place))) > 1 and bool(
+            re.search("[.,]", "".join(cells))
+        )
+
+    chosen = list(filter(is_temperature, places)) or list(filter(seems_measured, places)) or places
     survey.options["sensors"] = _wide_sensors(grid, chosen)
     survey.other_columns = [grid.describe(place) for place in places if place not in chosen]
 
@@ -96,7 +99,9 @@ def _read(path: Path, survey: Survey) -> ObservationTable:
     """Take the likeliest answer to each question that the reader asks."""
     while True:
         try:
-            _choose_columns(path, survey)
+            with ExitStack() as resources:
+                names, sheet = known_names([], {}, {}), survey.options.get("sheet")
+                _choose_columns(open_grid(path, names, resources, sheet=sheet), survey)
             return read_observations(path, **survey.options)
         except Ambiguous as doubt:
             if doubt.options.keys() <= survey.options.keys():

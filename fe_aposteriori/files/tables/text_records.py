@@ -164,7 +164,8 @@ def read_columns(text: Text, body: Body, opening: Sequence[Record]) -> dict[int,
     grid, request = body.grid, body.request
     plain_times = [
         place
-        for place in request.times[:1] * (len(request.times) == 1)
+        for place in request.times
+        if len(request.times) == 1
         if all(kind_of(cell) == "number" and not is_padded(cell) for cell in grid.examples(place))
     ]
     numeric = {*request.measured, *request.positions, *plain_times}
@@ -189,7 +190,10 @@ def read_columns(text: Text, body: Body, opening: Sequence[Record]) -> dict[int,
                 skipinitialspace=True,
                 low_memory=False,
             )
-        except pd.errors.ParserError:
+        except pd.errors.ParserError as error:
+            # pandas turns a Ctrl-C into this, and nothing else stops a read from memory.
+            if "Calling read" in str(error):
+                raise KeyboardInterrupt from None
             frame = pd.DataFrame()
         if len(frame) != len(numbers):
             raise InputError(f"{text.source}, rows {numbers[0]} to {numbers[-1]}: {_OPEN_QUOTE}")

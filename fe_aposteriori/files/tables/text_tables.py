@@ -74,7 +74,7 @@ def _delimiter(lines: list[str], known_names: Collection[str]) -> str:
     headings = {mark: heading(mark) for mark in marks}
     delimiter = max(marks, key=lambda mark: merit(headings[mark]))
     best = headings[delimiter]
-    if best.known > 1 and best.coverage:
+    if best.coverage and (best.known > 1 or 2 * best.coverage > sum(map(len, lines))):
         return delimiter
     # Spaces also occur inside names, titles and dates, so they are the last resort.
     spaced = heading(" ")
