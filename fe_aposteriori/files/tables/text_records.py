@@ -16,7 +16,7 @@ from .heading import is_padded, kind_of
 from .numerals import usual_mark
 
 # Small enough to stay near the processor, and for Ctrl-C to be heard between two blocks.
-BLOCK_BYTES = 2**20
+BLOCK_BYTES = 2**21
 _OPEN_QUOTE = "a quotation mark is not closed. Close it or remove it."
 
 
@@ -171,25 +171,27 @@ def read_columns(text: Text, body: Body, opening: Sequence[Record]) -> dict[int,
     numeric = {*request.measured, *request.positions, *plain_times}
     words = [word for word in request.missing_texts if not any(map(str.isdigit, word))]
     gaps = ["NaN", *words, *map(str.upper, words), *map(str.title, words)]
-    header = text.delimiter.join(map(str, range(body.width)))
-    parts: dict[int, list[np.ndarray]] = {place: [] for place in request.places}
+    # A first row that is dropped again keeps pandas from reading the name 007 as 7, or True as 1.
+    kinds = ["0" if place in numeric else "text" for place in range(body.width)]
+    header = "\n".join(map(text.delimiter.join, (map(str, range(body.width)), kinds)))
+    parts: dict[int, list[pd.Series]] = {place: [] for place in request.places}
     rows = [np.empty(0, int)]
     for block, numbers in _blocks(text, body, opening):
         rows.append(numbers)
         check_size(text.source, sum(map(len, rows)))
         try:
             frame = pd.read_csv(
-                io.StringIO(f"{header}\n{block.decode()}"),
+                io.BytesIO(f"{header}\n".encode() + block),
                 sep=r"\s+" if text.delimiter == " " else text.delimiter,
                 usecols=request.places,
                 index_col=False,
-                dtype={str(place): object for place in parts if place not in numeric},
+                dtype={str(place): "category" for place in parts if place not in numeric},
                 na_values={str(place): gaps for place in numeric},
                 keep_default_na=False,
                 decimal=request.decimal or grid.proven_mark or usual_mark(text.delimiter),
                 skipinitialspace=True,
                 low_memory=False,
-            )
+            ).iloc[1:]
         except pd.errors.ParserError as error:
             # pandas turns a Ctrl-C into this, and nothing else stops a read from memory.
             if "Calling read" in str(error):
@@ -197,9 +199,14 @@ def read_columns(text: Text, body: Body, opening: Sequence[Record]) -> dict[int,
             frame = pd.DataFrame()
         if len(frame) != len(numbers):
             raise InputError(f"{text.source}, rows {numbers[0]} to {numbers[-1]}: {_OPEN_QUOTE}")
-        for place, arrays in parts.items():
-            cells = frame[str(place)].to_numpy()
-            arrays.append(cells.astype(object) if cells.dtype == bool else cells)
+        for place, pieces in parts.items():
+            pieces.append(frame[str(place)])
     index = pd.Index(np.concatenate(rows))
-    joined = ((place, np.concatenate(parts.pop(place) or [[]])) for place in request.places)
-    return {place: pd.Series(cells, index, cells.dtype, copy=False) for place, cells in joined}
+    return {place: _joined(parts.pop(place), index) for place in request.places}
+
+
+def _joined(pieces: list[pd.Series], index: pd.Index) -> pd.Series:
+    if pieces and pieces[0].dtype == "category":
+        return pd.Series(pd.api.types.union_categoricals(pieces), index)
+    cells = np.concatenate([piece.to_numpy() for piece in pieces] or [[]])
+    return pd.Series(cells, index, cells.dtype, copy=False)
