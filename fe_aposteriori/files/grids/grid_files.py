@@ -1,18 +1,16 @@
 """Winds and heights from latitude–longitude NetCDF files."""
 
 import re
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
-from ...exceptions import InputError, TrustWarning
+from ...exceptions import InputError
 from ...models.grids import AXES, on_standard_axes
-from ...spelling import listing, nearest
+from ...spelling import nearest
+from ..netcdf import STANDARD_GRAVITY, refuse_grib, selected_entry
 
-STANDARD_GRAVITY = 9.80665
 NAMES = {
     "u": ("u", "ua", "uwnd", "ugrd", "eastward_wind"),
     "v": ("v", "va", "vwnd", "vgrd", "northward_wind"),
@@ -58,42 +56,8 @@ def _load(path: str | Path) -> xr.Dataset:
         raise InputError(f"Cannot use {path}: {error.strerror}.") from None
     except (OSError, ValueError) as error:
         with open(path, "rb") as file:
-            start = file.read(200)
-        if re.search(rb"\AGRIB|GRIB...[\x01\x02]", start, re.DOTALL):  # A bulletin has a heading.
-            raise InputError(
-                f"{path} is a GRIB file. Convert it to NetCDF first, with ecCodes "
-                f"(grib_to_netcdf -o out.nc {Path(path).name}) or CDO (cdo -f nc copy IN out.nc)."
-            ) from None
+            refuse_grib(Path(path), file.read(128))
         raise InputError(f"{path} cannot be read as NetCDF: {error}") from None
-
-
-def _entry(axis: xr.DataArray, given: float | str, label: str) -> int:
-    """A whole number counts entries from 0 if there are so many. All else is an entry's value."""
-    values = np.atleast_1d(axis)
-    try:
-        if values.dtype.kind in "iuf":
-            matches = np.flatnonzero(np.isclose(values, float(given), rtol=1e-6, atol=0))
-        elif values.dtype.kind == "M":
-            matches = np.flatnonzero(values == np.datetime64(str(given)))
-        else:
-            matches = np.flatnonzero(values.astype(str) == given)
-    except ValueError:
-        matches = np.empty(0, int)
-    if isinstance(given, int | np.integer) and 0 <= given < len(values):
-        if len(matches) and given not in matches:
-            warnings.warn(
-                f"{label}: {axis.name} = {given} counts from 0, and picks {values[given]}. To pick "
-                f"by value, write a decimal point: {given}.0.",
-                TrustWarning,
-                stacklevel=2,
-            )
-        return int(given)
-    if len(matches) != 1:
-        raise InputError(
-            f"select.{axis.name} runs from 0 to {len(values) - 1} in {label}, or is one of the "
-            f"values {listing(map(str, values))}, but is {given!r}."
-        )
-    return int(matches[0])
 
 
 def _selected(fields: xr.Dataset, select: Mapping[str, float | str], label: str) -> xr.Dataset:
@@ -102,7 +66,9 @@ def _selected(fields: xr.Dataset, select: Mapping[str, float | str], label: str)
     for name, given in select.items():
         if name not in others:
             raise InputError(f"{label} does not vary with {name!r}. {nearest(name, others)}")
-        fields = fields.isel({name: _entry(fields[name], given, label)}, missing_dims="ignore")
+        fields = fields.isel(
+            {name: selected_entry(fields[name], given, label)}, missing_dims="ignore"
+        )
     return fields
 
 

@@ -1,7 +1,6 @@
 """DataFrames, xarray objects and NetCDF files as grids."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,8 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ...exceptions import InputError, TrustWarning
-from ...spelling import listing, nearest
+from ...exceptions import InputError
+from ...spelling import nearest
+from ..netcdf import selected_entry
 from .cells import Column, Grid, Request, as_text, check_size, split_unit
 
 if TYPE_CHECKING:
@@ -77,29 +77,10 @@ def grid_from_netcdf(path: Path, select: Selection, resources: ExitStack) -> Gri
 
 
 def _entry(dataset: "xarray.Dataset", source: str, dimension: str, given: float | str) -> int:
-    """Return the entry that is meant: counted from 0, or else by the value of its coordinate."""
     if dimension not in dataset.sizes:
         hint = nearest(dimension, map(str, dataset.sizes))
         raise InputError(f"{source} has no dimension {dimension!r} to select from. {hint}")
-    values = dataset[dimension].values
-    labels = [as_text(value) for value in values]
-    by_value = labels.index(as_text(given)) if as_text(given) in labels else None
-    if isinstance(given, int | np.integer) and -len(labels) <= given < len(labels):
-        if by_value not in (None, given):
-            warnings.warn(
-                f"{source}: {dimension} = {given} in `select` counts from 0, and so chooses the "
-                f"{dimension} {labels[given]}. To choose by value, write {labels[given]!r} or "
-                f"'{given}', in quotation marks.",
-                TrustWarning,
-                stacklevel=2,
-            )
-        return int(given)
-    if by_value is None:
-        raise InputError(
-            f"{source} has no {dimension} {given!r}. Select an entry from 0 to {len(labels) - 1}, "
-            f"or one of the values {listing(labels)}."
-        )
-    return by_value
+    return selected_entry(dataset[dimension], given, source)
 
 
 def grid_from_xarray(

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ...exceptions import InputError, TrustWarning
 from ...spelling import listing, nearest
+from ..netcdf import STANDARD_GRAVITY
 from .absurd_values import absurd_values
 from .cells import (
     Column,
@@ -32,7 +33,6 @@ from .table_layout import (
 )
 from .timestamps import SECONDS_PER_UNIT, TIME_ROLES, Clock
 
-_STANDARD_GRAVITY = 9.80665
 _MOST_WARNINGS = 10
 _WITHOUT = "leaves a value without its {}. Fill it in on every row."
 
@@ -178,9 +178,9 @@ def scalar_rows(
         rows[role] = labels[role].array[at] if None in names else pd.Categorical(names)[which]
     for place in (place for place, column in enumerate(measured) if is_geopotential(column)):
         heights = (which == place) & np.asarray(rows["variable"] == "h")
-        rows["value"][heights] /= _STANDARD_GRAVITY
+        rows["value"][heights] /= STANDARD_GRAVITY
         if "std" in by_role and is_geopotential(by_role["std"]):
-            rows["std"][heights] /= _STANDARD_GRAVITY
+            rows["std"][heights] /= STANDARD_GRAVITY
     return pd.DataFrame(rows, copy=False)
 
 

@@ -4,11 +4,11 @@ import os
 from collections.abc import Collection
 from contextlib import ExitStack
 from pathlib import Path
-from shlex import quote
 
 import pandas as pd
 
 from ...exceptions import InputError
+from ..netcdf import refuse_grib
 from .cells import Grid
 from .labelled_arrays import Selection, grid_from_frame, grid_from_netcdf, grid_from_xarray
 from .text_tables import grid_from_text
@@ -70,13 +70,7 @@ def _content_unless_netcdf(path: Path) -> bytes | None:
 
 
 def _refuse_other_formats(path: Path, start: bytes) -> None:
-    # A bulletin's heading may come first. The eighth byte is the edition.
-    if start.partition(b"GRIB")[2][3:4] in (b"\x01", b"\x02"):
-        old, new = quote(path.name), quote(f"{path.stem}.nc")
-        raise InputError(
-            f"{path.name} is a GRIB file. Convert it to NetCDF, with `grib_to_netcdf -o {new} "
-            f"{old}` from ecCodes, or with `cdo -f nc copy {old} {new}`."
-        )
+    refuse_grib(path, start)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(
             f"{path.name} is an old (.xls) or password-protected workbook. "
