@@ -81,6 +81,19 @@ def test_groups_of_an_own_tape():
             analysis.budget(mean, inputs=inputs, leave_out=wrong)
 
 
+def test_a_misfit_that_holds_the_prior_is_not_left_out():
+    R = FunctionSpace(UnitIntervalMesh(2), "R", 0)
+    m, data = Function(R), [Constant(1.0), Constant(2.0)]
+    with annotating():
+        cost = assemble(0.5 * ((m - data[0]) ** 2 + m**2) * dx)
+        cost += assemble(0.5 * (m - data[1]) * dx) ** 2 * 2
+        functional = ReducedFunctional(cost, Control(m))
+    inputs = {name: fa.Input(each, std=1.0) for name, each in zip("ab", data)}
+    analysis = fa.analyse(functional, Function(R, val=1.0), progress=False)
+    with pytest.raises(fa.InputError, match="misfit of 'a' is assembled together"):
+        analysis.budget(mean, inputs=inputs, leave_out=["b", "a"])
+
+
 def test_only_data_can_be_left_out():
     rod = Rod()
     inputs = {"wall": rod.wall, "first": rod.data[0], "second": rod.data[1]}

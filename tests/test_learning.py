@@ -186,6 +186,15 @@ def test_gross_errors_are_named_and_clean_data_are_left_alone():
     )
 
 
+def test_data_with_no_noise_are_named_as_such():
+    exact = record(7, fa.Noise(data_std=0))
+    with pytest.warns(fa.TrustWarning, match="far less noise"):
+        learnt = fa.learn_noise(problem_with(exact).solve(progress=False))
+    assert np.abs(learnt.analysis.residuals.residual).max() < STD / 100
+    with pytest.raises(fa.InputError, match="same observations"):
+        learnt.apply(problem_with(exact + 1))
+
+
 def test_ordinary_readings_are_seldom_taken_for_gross_errors():
     table = pd.DataFrame({"time": np.arange(40.0), "channel": 0, "std": 1.0, "scale": "noise"})
     records = np.random.default_rng(0).standard_normal((300, 40))

@@ -61,6 +61,11 @@ class Studies:
     def _posterior(self) -> Posterior:
         return posterior(self._analysis, tolerance=EXACT_TOLERANCE)
 
+    @property
+    def _unchecked(self) -> dict[str, float | str]:
+        names = [name for name, keys in self._case.inputs.items() if keys.bias]
+        return {"leaves_out_the_bias_of": ", ".join(names)} if names else {}
+
     def validation(self, name: str) -> Finding:
         budget = self._solved.budgets[name]
         actual = budget.value - self._ideal.evaluate(self._prepared.qois[name])
@@ -74,12 +79,15 @@ class Studies:
             )
         effectivity = estimate / actual if actual else np.nan
         figures = {"actual": actual, "estimate": estimate, "effectivity": effectivity}
-        return Finding(pd.DataFrame([figures]), figures)
+        return Finding(pd.DataFrame([figures]), figures | self._unchecked)
 
     def second_order(self, name: str) -> Finding:
         qoi, rtol = self._prepared.qois[name], self._case.solver.hessian_rtol
         found = second_order_estimate(self._analysis, qoi, self._prepared.errors, rtol=rtol)
-        return Finding(found.table.reset_index(), {"bias": found.total, "gap": found.error_bar})
+        return Finding(
+            found.table.reset_index(),
+            {"bias": found.total, "gap": found.error_bar} | self._unchecked,
+        )
 
     def refinement(self, name: str) -> Finding:
         assimilation_of(self._analysis, "The refinement study")  # Its solves take no bounds.
@@ -129,7 +137,9 @@ class Studies:
     def blocks(self, name: str) -> Finding:
         table = self._solved.budgets[name].left_out
         table = table.sort_values("p_value", kind="stable").reset_index()
-        return Finding(table, {"disagreeing": int(table.disagrees.sum()), "first": table.group[0]})
+        return Finding(
+            table, {"disagreeing": int(table.disagrees.sum()), "least_consistent": table.group[0]}
+        )
 
     def profile(self, name: str) -> Finding:
         low, high = self._analysis.profile(self._prepared.qois[name])

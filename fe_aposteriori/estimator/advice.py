@@ -36,14 +36,17 @@ def improvements(table: pd.DataFrame, observations: pd.DataFrame) -> pd.DataFram
     A std is what is left with the cost as it is. Weighing the better input more can only lower it.
     """
     variance, rows = float((table["std"] ** 2).sum()), []
+    # One cause can make both kinds of group disagree, so the two rows are one action.
+    unexplained = table["std"][[str(name).startswith(UNEXPLAINED) for name in table.index]]
+    kinds = " and the ".join(name.removeprefix(UNEXPLAINED) for name in unexplained.index)
+    table = table.drop(unexplained.index[1:])
     for source, bias, std in table[["bias", "std"]].dropna().itertuples():
-        is_unexplained = str(source).startswith(UNEXPLAINED)
-        gain = std**2 * (1.0 if is_unexplained else 0.75)
+        is_unexplained = source in unexplained.index
+        gain = (unexplained**2).sum() if is_unexplained else 0.75 * std**2
         left = np.sqrt(max(variance - gain, 0.0))
         action = HALVING.get(source, f"Measure {source!r} twice as well")
         if is_unexplained:
-            kind = source.removeprefix(UNEXPLAINED)
-            action = f"Find why the {kind} disagree, and model or remove the cause"
+            action = f"Find why the {kinds} disagree, and model or remove the cause"
         elif source == "data" and gain:
             action += _noisiest(observations)
         rows.append((source, f"{action}: that leaves a std of {left:.3g}.", left, gain))

@@ -114,7 +114,10 @@ def with_agreement(
     """With ``left_out``, and a row for each kind of group that disagrees."""
     groups = ledger.client.groups(leave_out, ledger.on_tape, answer)
     if not budget.std > 0:
-        raise InputError("leave_out compares with the budget's std, so state some random errors.")
+        raise InputError(
+            "leave_out compares with the budget's std, which is 0: no random error is stated, "
+            "or the QoI is held by a bound."
+        )
     comparison = _Comparison(ledger, linear, answer)
     found = pd.DataFrame([(g.kind, g.name, *comparison.of(g)) for g in groups], columns=COLUMNS)
     found["p_value"] = (found.p_value * found.groupby("kind").kind.transform("size")).clip(upper=1)

@@ -6,10 +6,17 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
 
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Division, Expr, Product, Sum, Zero
+from ufl.corealg.traversal import traverse_unique_terminals
+
 from ..exceptions import InputError
+from ..operators.form_engine import FormEngine
 from ..tape.cost import TapedCost
-from ..tape.program import ancestors, descendants
-from ..tape.step import Step
+from ..tape.form_steps import FunctionalStep
+from ..tape.program import ancestors
+from ..tape.step import Step, Variable
 from .inputs import Term, variables_read
 
 # A number of blocks of time, or the names of inputs that are data.
@@ -27,20 +34,42 @@ class Group:
     first_order: tuple[float, float] = (0.0, 0.0)
 
 
+def _has_other_terms(step: Step, reached: set[Variable]) -> bool:
+    """Whether a form adds a curved term without the data, as a regularisation is."""
+    if not (isinstance(step, FunctionalStep) and isinstance(step.engine, FormEngine)):
+        return False
+    slots = list(zip(step.engine.form.slots.items, step.inputs))
+    read = lambda part: [(i, v) for i, v in slots if i in set(traverse_unique_terminals(part))]
+
+    def is_curved(part: Expr, field: Expr) -> bool:
+        along = ufl.Coefficient(field.ufl_function_space())
+        twice = ufl.derivative(ufl.derivative(part, field, along), field, along)
+        return not isinstance(expand_derivatives(twice), Zero)
+
+    def is_other(part: Expr) -> bool:
+        varying = [each for each in part.ufl_operands if any(v.varies for _, v in read(each))]
+        if isinstance(part, Sum):
+            return any(map(is_other, varying))
+        if reached.isdisjoint(variable for _, variable in read(part)):
+            fields = (item for item, variable in read(part) if variable.varies)
+            return any(isinstance(f, ufl.Coefficient) and is_curved(part, f) for f in fields)
+        return isinstance(part, Product | Division) and len(varying) == 1 and is_other(varying[0])
+
+    return any(is_other(each.integrand()) for each in step.engine.form.form.integrals())
+
+
 def _misfits(cost: TapedCost, name: str, terms: Sequence[Term]) -> set[Step]:
     """The assembled numbers in which the model first meets some data."""
     steps = ancestors(cost.sweeps.needed, [cost.cost])
     reached, found = {v for term in terms for v in variables_read(cost, term.item)}, set()
-    modelled = descendants(steps, (s.output for s in steps if s.is_solve and s.output.varies))
     for step in (each for each in steps if not reached.isdisjoint(each.causes)):
-        varying = {each in modelled for each in step.causes if each.varies}
         if step.is_solve and step.output.varies:
             raise InputError(f"The input {name!r} drives the model, so it cannot be left out.")
         if step.output.space is not None or not step.output.varies:
             reached.add(step.output)
-        elif len(varying) > 1:
+        elif _has_other_terms(step, reached):
             raise InputError(
-                f"The misfit of {name!r} is assembled together with a term in the control, which "
+                f"The misfit of {name!r} is assembled together with a term that does not read it, which "
                 "would be left out with it. Assemble the two apart, and add the numbers."
             )
         else:

@@ -51,7 +51,7 @@ def _numbers(given: object, count: int, what: str) -> Array:
 
 
 def named_term(row: str, spec: Input, names: pd.Index) -> NamedTerm:
-    entries = np.concatenate([_entries(names, name) for name in enlist(spec.value)])
+    entries = pd.unique(np.concatenate([_entries(names, name) for name in enlist(spec.value)]))
     count, bias, noise = len(entries), None, None
     if spec.bias is not None:
         bias = _numbers(spec.bias, count, f"The bias of {row!r}")

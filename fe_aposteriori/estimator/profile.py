@@ -121,9 +121,12 @@ def profile_interval(optimum: Optimum, qoi: QoI, level: float, scale: float) -> 
     ends = float(profile.end(-1.0)), float(profile.end(1.0))
     plain = profile.centre - profile.reach, profile.centre + profile.reach
     if np.abs(np.subtract(ends, plain)).max() > NOTABLE * profile.reach:
+        hint = " Is the cost minus the log of the posterior? If not, pass scale."
         warnings.warn(
             f"The posterior of this QoI is not Gaussian. Its profile interval is {ends[0]:.6g} to "
-            f"{ends[1]:.6g}, where a standard deviation gives {plain[0]:.6g} to {plain[1]:.6g}.",
+            f"{ends[1]:.6g}, where a standard deviation gives {plain[0]:.6g} to {plain[1]:.6g}."
+            + hint
+            * (optimum.prior is None and scale == 1),
             TrustWarning,
             stacklevel=3,
         )

@@ -27,9 +27,11 @@ MOST_ROUNDS, MOST_SIFTINGS = 5, 10
 TOLERANCE = 1e-4
 # In standard deviations of all the observations together.
 STILL_LINEAR = 1.0
+# Near the least factor on the noise that is tried.
+FAR_TOO_CAUTIOUS = 0.011
 SENTENCES = {
     MEMORY: "the noise is correlated over a time of {:.3g}",
-    BIAS: "each sensor has a bias of about {:.2g} times its stated std",
+    BIAS: "sensors have biases, typically of {:.2g} times their stated std",
     BACKGROUND: "the background's error is {:.2g} times the stated",
     MODEL: "the model's noise is {:.2g} times the stated",
 }
@@ -87,9 +89,9 @@ class LearntNoise:
 
     def apply(self, problem: FourDVar) -> FourDVar:
         """A problem that is stated as this one was, such as on a finer mesh, with these errors."""
-        ours = self._statistics.evidence.table
+        ours, columns = self._statistics.evidence.table, ["time", "value", "std"]
         theirs = parts_of_problem(problem).table if isinstance(problem, FourDVar) else ours[:0]
-        if not ours[["time", "std"]].equals(theirs.filter(["time", "std"])):
+        if not ours[columns].equals(theirs.filter(columns)):
             raise InputError("That is not a FourDVar with the same observations and stated noise.")
         return self._statistics.applied_to(problem)
 
@@ -127,7 +129,7 @@ class _Linearised:
         innovations = residuals + found.recording.observe(point, point - parts.background)
         variables = parts.table.variable
         scale = "noise of " + variables if variables.nunique() > 1 else "noise"
-        table = parts.table[["time", "std"]].assign(channel=parts.channels, scale=scale)
+        table = parts.table[["time", "value", "std"]].assign(channel=parts.channels, scale=scale)
         observed = self._space.observed.reshape(len(shares), len(table))
         self.evidence = Evidence(table, innovations, observed, shares.clip(0, 1), 0 * innovations)
 
@@ -174,6 +176,13 @@ def _described(analysis: Analysis, learnt: _Statistics, gains: dict[str, float])
     rows["bias"] = noise.of_biases(noise.solve(rows.residual.to_numpy()))
     biases = rows[~is_gross].groupby(["sensor", "variable"], sort=False).bias.first()
     gross = rows[is_gross].drop(columns=["std", "bias"])
+    if BIAS in values:
+        sensor, _ = largest = biases.abs().idxmax()
+        findings.append(f"the largest bias is {biases[largest]:+.2g}, of sensor {sensor!r}")
+    if len(gross) > 3 and (counts := gross.sensor.value_counts()).iloc[0] > 0.75 * len(gross):
+        findings.append(
+            f"sensor {counts.index[0]!r} may be noisier than the rest: state its own std"
+        )
     if len(gross):
         worst = gross.loc[(gross.residual / learnt.evidence.table["std"][is_gross]).abs().idxmax()]
         findings.append(
@@ -216,8 +225,11 @@ def learn_noise(
         linear = _Linearised(found, point, space)
         learnt, gains = linear.learn()
         start, expected, inverse = linear.optimum(learnt)
+        # Round-off in the gradient grows with the data's weight.
+        least = np.min(learnt.evidence.stds(learnt.parameters) / parts.table["std"])
+        rtol = max(optimum.rtol, min(optimum.rtol / least**2, 1e-3))
         search = Search(
-            optimum.bounds, "l-bfgs", inverse, optimum.rtol, 1000, optimum.verify, optimum.progress
+            optimum.bounds, "l-bfgs", inverse, rtol, 1000, optimum.verify, optimum.progress
         )
         problem = learnt.applied_to(analysis.problem)
         again = converged(solve_from(problem, start, search), "the problem with the learnt errors")
@@ -227,5 +239,8 @@ def learn_noise(
             break
     else:
         message = "The learnt errors did not settle, since the problem is far from linear."
+        warnings.warn(message, TrustWarning, stacklevel=2)
+    if least < FAR_TOO_CAUTIOUS:
+        message = "The data have far less noise than is stated, if any. State a smaller std."
         warnings.warn(message, TrustWarning, stacklevel=2)
     return _described(again, learnt, gains)
