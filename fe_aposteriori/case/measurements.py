@@ -40,6 +40,7 @@ class Measurements:
     start: str | date | None
     times: np.ndarray
     positions: dict[str, tuple[float, ...]]
+    stds: dict[str, float]  # Of those of the boundary sensors that have one.
 
     @property
     def count(self) -> int:
@@ -205,4 +206,6 @@ def read_measurements(case: Case) -> Measurements:
         raise InputError("There are no observations: every sensor is used as boundary data.")
     measured = np.concatenate([measured, *(values.index for values in series.values())])
     positions = {name: _position(records, name) for name in series}
-    return Measurements(tables, series, start, _model_times(case, measured, end), positions)
+    own = (table.rows[table.rows.sensor.isin(list(series))] for table in records)
+    stds = {n: s for rows in own for n, s in rows.groupby("sensor")["std"].mean().dropna().items()}
+    return Measurements(tables, series, start, _model_times(case, measured, end), positions, stds)

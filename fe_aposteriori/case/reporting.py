@@ -87,7 +87,11 @@ def _input_unit(solved: Solved, name: str) -> str:
     own = rows.variable[(rows.sensor == owner) | (rows.sensor + " " + rows.variable == owner)]
     if len(own):
         return data_unit(case, own.iloc[0])
-    return data_unit(case) if name.startswith(("boundary ", "initial ")) else "its own"
+    is_held = any(
+        getattr(each, "sensor", None) == owner
+        for each in dict(case.model).get("dirichlet", {}).values()
+    )
+    return data_unit(case) if is_held or name.startswith(("boundary ", "initial ")) else "its own"
 
 
 def _sensors(name: str, unit: str, budget: Budget) -> Panel:

@@ -1,7 +1,8 @@
 """The inversion of a case, and its budgets."""
 
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
@@ -93,6 +94,18 @@ def _discretisation_errors(
     return {n: discretisation_error(analysis, qoi, build, 1.0) for n, qoi in prepared.qois.items()}
 
 
+def _with_doubts_of_boundaries(budget: Budget, stds: Mapping[str, float]) -> Budget:
+    """The table's std of a sensor that drives a boundary is no row unless the case asks for it."""
+    matching = budget.unstated.matching
+    doubts = [
+        f"the noise of the boundary sensor {sensor!r} is not in the budget, and alone is "
+        f'{std / size:.2g} times its std: give [inputs."{sensor} noise"] std = {std:g}'
+        for sensor, std in stds.items()
+        if std > (size := matching.get(f"{sensor} noise", math.inf)) > 0
+    ]
+    return replace(budget, findings=(*budget.findings, *doubts))
+
+
 def solve(prepared: Prepared, attempt: Attempts) -> Solved:
     analysis, case = _minimised(prepared), prepared.case
     residuals, noise = _residuals_and_noise(prepared, analysis)
@@ -114,4 +127,6 @@ def solve(prepared: Prepared, attempt: Attempts) -> Solved:
         )
         for name, qoi in prepared.qois.items()
     }
+    stds = prepared.measurements.stds
+    budgets = {name: _with_doubts_of_boundaries(each, stds) for name, each in budgets.items()}
     return Solved(prepared, analysis, residuals, noise, budgets, errors, learnt)

@@ -187,4 +187,7 @@ class Translation(ABC):
             row = f"every {name.removeprefix(EVERY)}" if name.startswith(EVERY) else name
             inputs[row] = Input(name, bias=keys.bias, std=keys.std)
             named_term(row, inputs[row], named.names)  # Likewise.
+        for sensor, std in self.measurements.stds.items() if self.case.noise.learn else ():
+            if self.case.inputs.keys().isdisjoint([name := f"{sensor} noise", f"{EVERY}noise"]):
+                inputs[name] = Input(name, std=std)
         return inputs

@@ -6,7 +6,7 @@ import pandas as pd
 UNEXPLAINED = "unexplained: "
 MOST, WORTH_SAYING = 3, 0.02
 HALVING = {
-    "data": "Halve the noise of the data",
+    "data": "Halve the noise of all the data",
     "background": "Halve the error of the background",
     "model": "Halve the model's random error",
 }
@@ -27,7 +27,7 @@ def _noisiest(observations: pd.DataFrame) -> str:
     ):
         return ""
     shares = observations.groupby("sensor").variance.sum() / observations.variance.sum()
-    return f", first of sensor {shares.idxmax()!r}, which adds {shares.max():.0%} of its variance"
+    return f" (sensor {shares.idxmax()!r} adds {shares.max():.0%} of its variance)"
 
 
 def improvements(table: pd.DataFrame, observations: pd.DataFrame) -> pd.DataFrame:

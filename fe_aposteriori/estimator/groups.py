@@ -69,8 +69,8 @@ def _misfits(cost: TapedCost, name: str, terms: Sequence[Term]) -> set[Step]:
             reached.add(step.output)
         elif _has_other_terms(step, reached):
             raise InputError(
-                f"The misfit of {name!r} is assembled together with a term that does not read it, which "
-                "would be left out with it. Assemble the two apart, and add the numbers."
+                f"The misfit of {name!r} is assembled together with a term that does not read it, "
+                "which would be left out with it. Assemble the two apart, and add the numbers."
             )
         else:
             found.add(step)
