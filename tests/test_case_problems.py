@@ -191,8 +191,19 @@ model = { std = 0.002, length = 0.2 }
         found.table["std"][["model", "every position"]].all()
         and "end clock" in found.unstated.index
     )
+    assert found.table["std"]["end noise"] > 0
     assert found.value == pytest.approx(
         fa.learn_noise(case.problem.solve()).analysis.evaluate(case.qois["diffusivity"]), rel=1e-4
     )
     with pytest.raises(fa.InputError, match="inputs: .* Did you mean 'end offset'"):
         prepared(rod(tmp_path, more=more.replace("end offset", "end ofset")))
+
+
+def test_a_boundary_sensors_noise_that_outweighs_the_bar_is_in_the_headline(tmp_path):
+    near_the_end = {'weight = "x > 0.5"': 'weight = "x < 0.1"'}
+    budget = lambda more: solve(prepared(rod(tmp_path, near_the_end, more)), Attempts()).budgets[
+        "last"
+    ]
+    plain, stated = budget(""), budget('[inputs]\n"end noise".std = 0.02')
+    assert '[inputs."end noise"] std = 0.02' in str(plain).splitlines()[0]
+    assert stated.std > 1.4 * plain.std and not stated.findings
