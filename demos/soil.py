@@ -3,6 +3,7 @@
 import argparse
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -65,7 +66,8 @@ with fa.Output.from_command_line(parser) as output:
     def diffusivity(m: list[Function]) -> float:
         return assemble(exp(m[1]) * ds(1))
 
-    plain = column().solve()
+    solve = partial(fa.FourDVar.solve, method="newton-cg", rtol=1e-7)
+    plain = solve(column())
     stated = plain.budget(diffusivity)
     output.print(f"\nWith the stated noise, in m²/s\n{stated}\n")
 
@@ -90,7 +92,7 @@ with fa.Output.from_command_line(parser) as output:
         for name, change in changes.items():
             other = column(record, **change)
             other = other if analysis is plain else learnt.apply(other)
-            actual = other.solve().evaluate(diffusivity) - before.value
+            actual = solve(other).evaluate(diffusivity) - before.value
             checks.loc[prefix + name] = before.table.bias[name], actual
     sensors = stated.by("sensor").sort_index()
     strongest = sensors.sensitivity.abs().idxmax()
@@ -103,7 +105,7 @@ with fa.Output.from_command_line(parser) as output:
     stds = budget.table["std"]
     unshared = np.linalg.norm(stds.drop([*inputs, "unexplained: sensors"], errors="ignore"))
     windows = [
-        fa.learn_noise(column(times).solve(rtol=1e-6)).analysis.evaluate(diffusivity)
+        fa.learn_noise(solve(column(times))).analysis.evaluate(diffusivity)
         for times in np.array_split(record, WINDOWS)
     ]
     standard_error = np.std(windows, ddof=1) / np.sqrt(WINDOWS)

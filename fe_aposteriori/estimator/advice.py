@@ -44,7 +44,7 @@ def improvements(table: pd.DataFrame, observations: pd.DataFrame) -> pd.DataFram
         is_unexplained = source in unexplained.index
         gain = (unexplained**2).sum() if is_unexplained else 0.75 * std**2
         left = np.sqrt(max(variance - gain, 0.0))
-        action = HALVING.get(source, f"Measure {source!r} twice as well")
+        action = HALVING.get(source, f"Halve the error of {source!r}")
         if is_unexplained:
             action = f"Find why the {kinds} disagree, and model or remove the cause"
         elif source == "data" and gain:
