@@ -1,14 +1,16 @@
 """Which column a name, a number or a role stands for."""
 
 import re
+import warnings
 from collections.abc import Mapping
 
-from ...exceptions import InputError
+from ...exceptions import InputError, TrustWarning
 from ...spelling import listing, nearest
 from .cells import Grid, as_text, containing, matching, name_key, split_unit
 from .heading import is_padded, kind_of
 from .time_columns import Reading, ask_which, time_readings
 from .timestamps import DAY_ROLES, SECONDS_PER_UNIT, TIME_ROLES
+from .zones import ZONE_HEADER, is_zone
 
 CARTESIAN = ("x", "y", "z")
 GEOGRAPHIC = ("latitude", "longitude")
@@ -141,7 +143,8 @@ class RoleFinder:
     def time(self, is_series: bool) -> dict[str, int]:
         """Return the column of each part of the time. In a series, dates need no known header."""
         named = {role: self.named[role] for role in TIME_ROLES if role in self.named}
-        readings = time_readings(self.grid, self.taken - set(named.values()))
+        off = self.columns.keys() - self.named.keys()
+        readings = time_readings(self.grid, self.taken - set(named.values()), off)
         keys = [name_key(split_unit(header)[0]) for header in self.grid.headers]
         if self.columns.get("date", "") is None:
             self.taken.update(place for place, key in enumerate(keys) if key == "date")
@@ -166,7 +169,14 @@ class RoleFinder:
             return {}
         for reading in readings:
             if "date" in roles and reading.is_certain and roles.items() <= reading.roles.items():
-                roles = reading.roles if "time" not in self.columns or "time" in roles else roles
+                if "time" not in self.columns and named.keys() <= {"date"}:
+                    roles = reading.roles
+                elif "time" in roles and "am_pm" in reading.roles:  # No clock is whole without it.
+                    roles = roles | {"am_pm": reading.roles["am_pm"]}
+        for reading in readings:
+            is_guess = roles != named and {*roles.values()} == {*reading.roles.values()}
+            if is_guess and reading.doubtful and "time" not in self.columns:
+                self._leave_out(reading, is_series)
         if roles.keys() - {"time"} and roles.keys() & set(DAY_ROLES) not in _DAY_PARTS:
             raise InputError(
                 f"`columns` has the parts {listing(roles)} of a time. Give its day as 'date', as "
@@ -174,6 +184,38 @@ class RoleFinder:
             )
         self.taken.update(roles.values())
         return roles
+
+    def _leave_out(self, reading: Reading, is_series: bool) -> None:
+        """Say that a column may be a part of the time. Ask, if times repeat without it."""
+        grid = self.grid
+        parts = {"date" if len(reading.roles) == 1 else r: i for r, i in reading.roles.items()}
+        both = [Reading(parts | reading.doubtful), Reading(reading.roles)]
+        doubt = f"{grid.describe(min(reading.doubtful.values()))} may be a part of the time"
+        times = list(zip(*map(grid.examples, parts.values())))
+        if is_series and len(set(times)) < len(times):
+            raise ask_which(grid, both, f"{doubt}, so ")
+        with_it, without = ({r: grid.key_of(i) for r, i in one.roles.items()} for one in both)
+        warnings.warn(
+            f"{grid.source}: {doubt}, but is left out. If it is one, pass columns={with_it}; "
+            f"if not, columns={without}.",
+            TrustWarning,
+            stacklevel=2,
+        )
+
+    def notes(self, roles: Mapping[str, int]) -> dict[str, int]:
+        """Return the columns that state the zone of each time and the unit of each value."""
+        grid, found = self.grid, dict[str, int]()
+        timed = [roles[role] for role in TIME_ROLES if role in roles]
+        for place, header in enumerate(grid.headers):
+            if place in self.taken or grid.naive_times_are_utc:
+                continue
+            key, cells = name_key(split_unit(header)[0]), set(grid.examples(place))
+            follows = place - 1 in timed and cells and all(map(is_zone, cells))
+            if timed and (ZONE_HEADER.fullmatch(key) or follows):
+                found.setdefault("zone", place)
+            elif key in ("unit", "units", "einheit"):
+                found.setdefault("unit", place)
+        return found
 
     def _with_other_parts(self, roles: dict[str, int], readings: list[Reading]) -> dict[str, int]:
         """A column that holds only a part of the time must not pass for seconds."""
@@ -192,12 +234,14 @@ class RoleFinder:
                 break
             if reading.is_certain and not is_named:
                 return reading.roles
-            raise ask_which(
-                self.grid,
-                [reading],
-                f"{self.grid.describe(place)} seems to be only a part of the time. To read it "
-                "alone, pass columns={'date': None} too. Otherwise ",
+            role, other = (
+                ("date", "time") if place == reading.roles.get("date") else ("time", "date")
             )
+            alone = {role: self.grid.key_of(place), other: None}
+            lead = f"{self.grid.describe(place)} seems to be only a part of the time, so "
+            doubt = ask_which(self.grid, [reading], lead)
+            doubt.args = (f"{doubt} To read that column alone, pass columns={alone}.",)
+            raise doubt
         return roles
 
     def position(self) -> dict[str, int]:

@@ -38,7 +38,7 @@ _FORMS = [
         r"(?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?[-/.\s]+"
         r"(?P<b>\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?[-/.,\s]+(?P<c>\d{1,4})"
         rf"(?:[t_,\s]+(?P<hour>\d\d?)(?:[:.]?(?P<minute>\d\d)(?:[:.]?{_SECOND})?)?"
-        rf"\s*(?P<half>[ap]\.?m\.?)?)?{_ZONE}",
+        rf"\s*(?P<half>[ap](?:\.?m\.?)?)?)?{_ZONE}",
     )
 ]
 DIGITS_TO_ZERO = str.maketrans("123456789", "0" * 9)

@@ -21,6 +21,7 @@ from .heading import (
 from .timestamps import is_time_unit
 
 _MAX_UNIT_ROWS = 3
+_IBUTTON = ["Date/Time", "Unit", "Value"]
 _NUMBER_OR_DATE = re.compile(r"[-+\u2212]?[.,]?\d[\d\s.,:/+\-eETZ]*")
 
 
@@ -146,6 +147,10 @@ class Body:
             return None
         if len(cells) == self.width:
             return cells
+        # The European export of an iButton leaves the decimal comma bare.
+        is_ibutton = self.grid.delimiter == "," and self.grid.headers == _IBUTTON
+        if is_ibutton and re.fullmatch(r"-?\d+,\d+", value := ",".join(map(as_text, cells[2:]))):
+            return [*cells[:2], value.replace(",", self.request.decimal or ".")]
         has_header, is_short = any(self.grid.headers), len(cells) < self.width
         counts = (
             f"{self.locate(number)} has {len(cells)} cells, but "
@@ -153,8 +158,9 @@ class Body:
         )
         if not _is_empty(cells[self.width :]):
             raise InputError(
-                f"{counts} Give every column a header, and put quotes round a cell that holds the "
-                "delimiter (a decimal comma, say)."
+                f"{counts} Put quotes round a cell that holds the delimiter (a decimal comma, "
+                "say). Give every column a header only if no cell is split: a header over the "
+                "decimals would cut them off."
             )
         if is_short and number == self.unfinished_row:
             raise InputError(f"{counts} The file seems cut off: complete the row or remove it.")

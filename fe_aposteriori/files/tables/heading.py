@@ -16,7 +16,7 @@ Row = tuple[int, Cells]
 HEADER_SEARCH_ROWS = 300
 VALUE_KINDS = ("number", "date", "clock")
 _MONTH = f"(?:{'|'.join(MONTHS)})"
-_CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]\.?m\.?)? ?(z|utc|gmt)?([-+][\d:]+)?"
+_CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap](\.?m\.?)?)? ?(z|utc|gmt)?([-+][\d:]+)?"
 _KINDS = re.compile(
     rf"(?P<clock>{_CLOCK})|(?P<half>[ap]m)"
     r"|(?P<date>(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d{4}-\d\d|\d{8}(?=[t_ ]\d\d:)"
@@ -92,12 +92,24 @@ def _aligned(headers: list[str], record: list[str]) -> list[str]:
     return [*headers[: leading - lacking], *[""] * lacking, *headers[leading - lacking :]]
 
 
+def _end_of_period(rows: list[list[str]], kinds: list[list[str]]) -> int:
+    """Return how many rows lead up to a table, if they end with the period that it covers."""
+    dated = [i for i, row in enumerate(kinds) if "date" in row][:2]
+    if len(dated) < 2 or kinds[dated[0]][:2] != ["date", "date"]:
+        return 0
+    period, record = dated
+    is_apart = record > period + 2 and not any(rows[period + 1]) and "text" in kinds[record - 1]
+    return period + 1 if is_apart and kinds[record][:2] != ["date", "date"] else 0
+
+
 def find_heading(
     head: Sequence[Cells], known_names: Collection[str], between_spaces: bool = False
 ) -> Heading:
     """Find the commonest shape of a row of values, and the row that best names its columns."""
     rows = [[as_text(cell) for cell in cells] for cells in head]
     kinds = [[kind_of(text) for text in row] for row in rows]
+    lead = _end_of_period(rows, kinds)
+    kinds[:lead] = [[""] * len(row) for row in rows[:lead]]
     values = [sum(kind in VALUE_KINDS for kind in row) for row in kinds]
     shapes = [_shape(row) for row in kinds]
     weights = Counter[object]()
@@ -106,6 +118,8 @@ def find_heading(
     usual = max(reversed(weights), key=weights.__getitem__, default=None)
     records = [i for i, shape in enumerate(shapes) if shape == usual and values[i]]
     first = records[0] if records else len(rows)
+    if lead and records and not between_spaces:  # Notes may stand beside the first records.
+        first = min(first, next(i for i, row in enumerate(kinds) if "date" in row))
     widths = range(0)
     if records:
         widths = range(max(len(_trimmed(rows[i])) for i in records), len(rows[first]) + 1)

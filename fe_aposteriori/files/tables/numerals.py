@@ -76,7 +76,11 @@ class NumberFormat:
         for marker in self.missing_numbers:
             if (marked := np.abs(values - marker) <= 1e-7 * abs(marker)).any():
                 values = np.where(marked, np.nan, values)
-        column.reject(np.isinf(values), "is not finite. Correct it, or leave the cell empty.")
+        for text in self.missing_texts & {"inf", "-inf"}:
+            values = np.where(values == float(text), np.nan, values)
+        if (infinite := np.isinf(values)).any():
+            marks = [str(value).upper() for value in np.unique(values[infinite])]
+            column.reject(infinite, f"is not finite. Correct it, or pass missing={marks}.")
         return values
 
     def _read_each(self, column: Column) -> list[float]:

@@ -311,6 +311,24 @@ def warn_about_absurd_values(rows: pd.DataFrame, column: Column) -> None:
         )
 
 
+def warn_about_changed_units(rows: pd.DataFrame, column: Column) -> None:
+    """Warn if the column of units has several for one sensor and variable."""
+    labels = column.labels()
+    # The labels of a DataFrame's rows may repeat, and then point at no one cell.
+    if len(labels.categories) < 2 or not column.cells.index.is_unique:
+        return
+    at = column.cells.index.get_indexer(pd.Index(rows["row"]))
+    stated = rows[["sensor", "variable"]].assign(unit=labels[at], at=at)
+    stated = stated[stated["unit"] != ""].drop_duplicates(["sensor", "variable", "unit"])
+    for _, row in stated[stated.duplicated(["sensor", "variable"])].head(1).iterrows():
+        warnings.warn(
+            f"{column.describe(row['at'])} is another unit than sensor {row['sensor']!r} had "
+            "before. Values are not converted: give them all in one unit.",
+            TrustWarning,
+            stacklevel=3,
+        )
+
+
 def warn_about_assumed_letters(grid: Grid, rows: pd.DataFrame, confirmed: set[str]) -> None:
     """Warn if a name that the caller did not also spell out depends on the code page."""
     if grid.assumed_encoding is None:

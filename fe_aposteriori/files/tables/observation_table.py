@@ -33,6 +33,7 @@ from .observation_rows import (
     sorted_without_repeats,
     warn_about_absurd_values,
     warn_about_assumed_letters,
+    warn_about_changed_units,
     with_described_sensors,
     with_given_std,
 )
@@ -201,7 +202,9 @@ def read_observations(
 
     seconds = np.zeros(len(measured[0].cells))
     if parts := {role: by_role[role] for role in TIME_ROLES if role in by_role}:
-        seconds, clock = read_times(parts, numbers, clock, grid.naive_times_are_utc)
+        seconds, clock = read_times(
+            parts, numbers, clock, grid.naive_times_are_utc, by_role.get("zone")
+        )
     labels = row_labels(grid, by_role, len(seconds), described, variables).assign(time=seconds)
     asked_for = labels.pop("asked_for").to_numpy()
     inside = inside_window(grid.source, seconds, window, clock)
@@ -212,12 +215,15 @@ def read_observations(
     used = _columns_used(grid, layout, measured)
     # From here on a column only says where a row came from.
     origin_of = replace(measured[0], cells=pd.Series())
+    units = by_role.get("unit")
     del by_role, measured, numeric, parts
     rows = with_described_sensors(rows, layout, described, origin_of)
     elsewhere = [*variables.values(), *labels["sensor"].unique(), *labels["variable"].unique()]
     rows = with_given_std(rows, std, described, elsewhere)
     rows = sorted_without_repeats(rows, grid, layout, origin_of)
     warn_about_absurd_values(rows, origin_of)
+    if units is not None:
+        warn_about_changed_units(rows, units)
     warn_about_assumed_letters(grid, rows, names | {name_key(each.name) for each in described})
     for role in ("sensor", "variable"):
         rows[role] = rows[role].cat.categories.astype(str).array.take(rows[role].cat.codes)
@@ -242,7 +248,7 @@ def _request(
     sensor_keys = {name_key(sensor.name) for sensor in sensors}
     return Request(
         places(*TIME_ROLES),
-        places("sensor", "variable"),
+        places("sensor", "variable", "zone", "unit"),
         places(*AXES),
         [*(value.place for value in layout.values), *places("std")],
         lambda text: name_key(text) in sensor_keys,

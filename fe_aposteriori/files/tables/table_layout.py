@@ -183,7 +183,7 @@ def find_layout(
             f"{grid.source}: the one column {grid.headers[roles['std']]!r} cannot be the standard "
             "deviation of several variables. Pass columns={'std': None} and `std` by variable."
         )
-    return Layout(roles, values, _common_axes(grid, roles, sensors))
+    return Layout(roles | finder.notes(roles), values, _common_axes(grid, roles, sensors))
 
 
 def _is_wide(finder: RoleFinder, sensors: list[Sensor], variables: Mapping[Any, str]) -> bool:

@@ -86,6 +86,7 @@ def _delimiter(lines: list[str], known_names: Collection[str]) -> str:
 
 def _as_headers(line: str, width: int) -> list[str] | None:
     """Split the header of columns between spaces, if its names hold spaces themselves."""
+    line = re.sub(r"(?i)\b(date) (?:&|and) (time)\b", r"\1  \2", line)
     for separator in (r"\s*[,;]\s*", r"\s*\t\s*|\s{2,}", r"\s+(?![\s(\[])"):
         cells = re.split(separator, line.strip())
         if len(cells) == width > 1 and '"' not in line and all(map(is_label, cells)):

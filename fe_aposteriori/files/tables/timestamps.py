@@ -24,6 +24,7 @@ from .dates import (
     with_century,
 )
 from .numerals import NumberFormat
+from .zones import is_zone, seconds_ahead
 
 SECONDS_PER_UNIT = {
     name: seconds
@@ -39,6 +40,7 @@ SECONDS_PER_UNIT = {
 }
 DAY_ROLES = ("date", "year", "month", "day", "day_of_year")
 TIME_ROLES = (*DAY_ROLES, "time", "am_pm", "hour", "minute", "second", "millisecond")
+DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-4])(\.[0-5]\d){1,2}")
 
 _OFFSET = re.compile(r"(?:z|utc|gmt)?\s*(?:([-+])(\d{1,2})(?::?(\d\d))?)?")
 _ZONE_IN_HEADER = re.compile(r"(?:utc|gmt) ?[-+]\d\d?(?::?\d\d)?")
@@ -104,7 +106,11 @@ def unit_of(header: str, stated: str) -> str:
 
 
 def read_times(
-    parts: Mapping[str, Column], numbers: NumberFormat, clock: Clock, naive_times_are_utc: bool
+    parts: Mapping[str, Column],
+    numbers: NumberFormat,
+    clock: Clock,
+    naive_times_are_utc: bool,
+    zones: Column | None,
 ) -> tuple[np.ndarray, Clock]:
     """Return the seconds of each row (NaN where it has no time), and the clock they are on."""
     main = next(iter(parts.values()))
@@ -115,6 +121,18 @@ def read_times(
         column, codes, times = _assembled(parts, numbers, clock.order)
     if isinstance(times, Stamps):
         zone = clock.zone or _stated_zone(parts)
+        # Beside times that have a zone already, such a column only describes the site.
+        says_utc = any(re.search("utc|gmt", part.header.casefold()) for part in parts.values())
+        if (
+            zones is not None
+            and np.isnan(times.offset).all()
+            and not says_utc
+            and (clock.zone or not zone)
+        ):
+            timed = codes >= 0
+            column, local = main.select(timed), times.local[codes[timed]]
+            times, zone = _in_zones(local, zones.select(timed), zone, numbers)
+            codes = np.where(timed, np.cumsum(timed) - 1, -1)
         if zone is None and (naive_times_are_utc or (times.offset == 0).all()):
             zone = UTC
         dates = _on_one_clock(times, zone, column.describe)
@@ -227,6 +245,11 @@ def _bare_numbers(
     elif have_digits(4).all() and (is_date or np.ptp(values) < len(values) > 1):
         remedy = f"If so, pass columns={{'year': {column.header!r}}}."
         doubt = f"is read as seconds, but may be a year. {remedy} {hint}"
+    elif (values > 3e11).all():  # As seconds, these are ten thousand years.
+        doubt = (
+            "is read as seconds, but may be Unix time in a finer unit. For milliseconds "
+            f"(13 digits), write the header as '{column.header} (ms since 1970-01-01)'. {hint}"
+        )
     if doubt:
         warnings.warn(f"{column.describe(0)} {doubt}", TrustWarning, stacklevel=2)
     return values
@@ -316,6 +339,17 @@ def _time_of_day(
                 "'hour' in `columns`; for minutes, the role 'minute'.",
             )
         texts = [text.zfill(4 if digits <= 4 else 6) for text in texts]
+    if all(map(DOTTED_CLOCK.fullmatch, texts)):
+        if {"00"} != {text.partition(".")[2] for text in texts} <= {"00", "25", "50"}:
+            warnings.warn(
+                f"{column.describe(0)} is read as hours and minutes. If these are hours with a "
+                "fraction, give the column the role 'hour' in `columns`.",
+                TrustWarning,
+                stacklevel=2,
+            )
+        texts = [text.replace(".", ":") for text in texts]
+    elif all(re.fullmatch(r"\d\d?([.,]\d+)?", text) for text in texts):
+        problem += " For hours with a fraction, give the column the role 'hour' in `columns`."
     is_clock = re.compile(r"\d\d?:\d\d.*|\d{4}|\d{6}|\d\d?\.\d\d\.\d\d").fullmatch
     column.reject(np.array([not is_clock(text) for text in texts]), problem)
     try:
@@ -332,9 +366,48 @@ def _stated_zone(parts: Mapping[str, Column]) -> tzinfo | None:
     for part in parts.values():
         if found := _ZONE_IN_HEADER.search(f"{part.header} {part.unit}".casefold()):
             return time_zone(found[0])
-        if part.unit.casefold() in ("utc", "gmt"):
-            return UTC
+        names = part.unit.upper().split("/")
+        if len(names) > 1 and all(map(is_zone, names)):
+            warnings.warn(
+                f"{part.describe(0)} is in {part.unit}, but is read as if the clocks never "
+                "changed. Pass `timezone`, as in timezone='Europe/Berlin'.",
+                TrustWarning,
+                stacklevel=2,
+            )
+        elif is_zone(names[0]) and (ahead := seconds_ahead(names)[0]) is not None:
+            return fixed_offset(timedelta(seconds=ahead))
     return None
+
+
+def _in_zones(
+    local: np.ndarray, zones: Column, given: tzinfo | None, numbers: NumberFormat
+) -> tuple[Stamps, tzinfo | None]:
+    """Return dates with the offsets in a column of zones, and the zone of those with none."""
+    stated, codes = _filled(zones, numbers)
+    names, naive = stated.texts(), Stamps(local, np.full(len(local), np.nan))
+    ahead = seconds_ahead(names)
+    remedy = "Pass `timezone`, as in timezone='Europe/Berlin', or 'UTC' if the times are in that."
+    if len(set(names)) > 1 and None not in ahead:
+        return Stamps(local, np.array([*ahead, np.nan], float)[codes]), given
+    if given or not names:
+        return naive, given
+    if len(set(names)) > 1:
+        stated.fail(
+            ahead.index(None), f"is one of several zones, and its offset is unclear. {remedy}"
+        )
+    if ahead[0] is not None:
+        return naive, fixed_offset(timedelta(seconds=ahead[0]))
+    if "/" in names[0] and names[0] in zoneinfo.available_timezones():
+        # A region may be that of the site, whose logger need not follow its clocks.
+        dates = pd.DatetimeIndex(local)
+        shifts = dates.tz_localize(names[0], "NaT", "NaT").tz_convert(None) - dates
+        if shifts.hasnans or shifts.nunique() > 1:
+            stated.fail(
+                0,
+                f"changes its clocks among these times. Pass timezone={names[0]!r} if they follow "
+                "that, or else their fixed offset.",
+            )
+    return naive, None
 
 
 def time_zone(timezone: str | tzinfo | None) -> tzinfo | None:
