@@ -150,8 +150,13 @@ class RoleFinder:
             self.taken.update(place for place, key in enumerate(keys) if key == "date")
             readings = []
         found = self.candidates("time")
+        if readings and "time" not in self.columns:  # Beside dates, T is a temperature.
+            dated = {place for reading in readings for place in reading.roles.values()}
+            bare = {place: split_unit(self.grid.headers[place]) for place in found}
+            warm = [i for i in found if bare[i][0] == "T" and bare[i][1] not in SECONDS_PER_UNIT]
+            found = [place for place in found if place in dated or place not in warm]
         if named.keys() - {"time"}:
-            roles = named | (self.find("time") if named.keys() == {"date"} else {})
+            roles = named | (self.find("time") if named.keys() == {"date"} and found else {})
         elif sorted(keys[place] for place in found) == ["date", "time"]:
             roles = {"date": keys.index("date"), "time": keys.index("time")}
         elif found or "time" in self.columns:
@@ -162,7 +167,7 @@ class RoleFinder:
             # Taking a series for a single time would be a bad way to be wrong.
             likely = [i for i, key in enumerate(keys) if _TIMELIKE.search(key)]
             likely = [place for place in likely if place not in self.taken]
-            if readings and (likely or is_series):
+            if readings and (likely or is_series or self.candidates("time")):
                 raise ask_which(self.grid, readings)
             if likely:
                 raise self._several("time", likely)
