@@ -195,6 +195,18 @@ def test_data_with_no_noise_are_named_as_such():
         learnt.apply(problem_with(exact + 1))
 
 
+def test_a_lucky_background_is_not_taken_for_an_exact_one():
+    lucky = problem_with(record(8)).predict(parts()[1]).reshape(SHAPE)
+    analysis = problem_with(lucky + STD * np.random.default_rng(0).standard_normal(SHAPE)).solve(
+        **QUIET
+    )
+    learnt = fa.learn_noise(analysis).analysis
+    assert learnt.budget(weighted_mean).std > 0.9 * analysis.budget(weighted_mean).std
+    assert learnt.problem.covariance.sample(0).dat.norm == pytest.approx(
+        parts()[2].sample(0).dat.norm
+    )
+
+
 def test_ordinary_readings_are_seldom_taken_for_gross_errors():
     table = pd.DataFrame({"time": np.arange(40.0), "channel": 0, "std": 1.0, "scale": "noise"})
     records = np.random.default_rng(0).standard_normal((300, 40))

@@ -108,8 +108,10 @@ class Evidence:
 
     def _candidates(self) -> dict[str, tuple[float, float, float]]:
         """A first guess and two bounds for each parameter that these data can show."""
-        names = [*self._columns[-1], BACKGROUND] + [MODEL] * bool(np.any(self.shares < 0.99))
+        names = self._columns[-1] + [MODEL] * bool(np.any(self.shares < 0.99))
         found = dict.fromkeys(names, (0.0, -WIDEST / 2, WIDEST))
+        # A background that was near the truth by luck would be taken for exact, so it only widens.
+        found[BACKGROUND] = (0.0, 0.0, WIDEST)
         if np.isfinite(self._lag):
             lag, span = np.log(self._lag), np.log(np.ptp(self.table.time))
             found |= {MEMORY: (lag, lag - 3, span + 1), BIAS: (0.0, -WIDEST / 2, WIDEST)}
