@@ -171,6 +171,38 @@ def test_the_scales_of_the_background_and_of_the_model_are_learnt():
     assert 15 < found["background"] < 150
 
 
+@pytest.mark.parametrize(("length", "given"), [(0.15, 0.4), (0.4, 0.2)])
+def test_the_length_of_the_model_noise_is_the_one_with_the_most_evidence(length, given):
+    model, _, _, sensors = parts()
+    of_length = lambda own: fa.Covariance.correlated(model.space, 0.1, own)
+    values = record(3, fa.Noise(model=of_length(length)))
+    problem = problem_with(values, model_noise=of_length(given))
+    learnt, matrices = fa.learn_noise(problem.solve(**QUIET)), Dense(problem_with(values))
+    (stretch,) = learnt.table.value
+    assert given * stretch == pytest.approx(length, rel=0.42) and "stated length" in str(learnt)
+
+    zero = Function(model.space)
+    units = [like(zero, row) for row in np.eye(len(flat(zero)))]
+    M = np.array([flat(model.step(0, u, zero)) - flat(model.step(0, zero, zero)) for u in units]).T
+    H, steps = np.array([sensors.measure(unit) for unit in units]).T, range(len(values))
+    after = lambda k: H @ np.linalg.matrix_power(M, k) if k >= 0 else 0 * H
+    by_step = [np.vstack([after(k - j) for k in steps]) for j in steps]
+    d = matrices.y - matrices.G @ matrices.background
+
+    def least_deviance(by):
+        Q = dense(of_length(given * by))
+        rest = matrices.R + matrices.G @ matrices.B @ matrices.G.T
+        of_model = sum(G @ Q @ G.T for G in by_step)
+        trials = (rest + factor**2 * of_model for factor in np.geomspace(0.3, 3, 60))
+        return min(np.linalg.slogdet(S)[1] + d @ np.linalg.solve(S, d) for S in trials)
+
+    assert stretch == pytest.approx(min(2 ** (np.arange(-2, 9) / 2), key=least_deviance))
+    smoothed, e = kalman_smoother(values, dense(of_length(given * stretch)))
+    budget = learnt.analysis.budget(weighted_mean, rtol=1e-9)
+    assert budget.value == pytest.approx(e @ smoothed[0][0], abs=1e-6)
+    assert budget.std**2 == pytest.approx(e @ smoothed[0][1] @ e, rel=1e-5)
+
+
 def test_gross_errors_are_named_and_clean_data_are_left_alone():
     values = record(4)
     plain = problem_with(values).solve(**QUIET)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..estimator.analysis import Analysis, client_of
-from ..estimator.budget import Budget, with_gaps
+from ..estimator.budget import Budget, OfNoise, with_gaps
 from ..estimator.clients import needs_sensors
 from ..estimator.covariance import require_variance
 from ..estimator.estimate import ErrorEstimate
@@ -130,6 +130,11 @@ class Assimilation:
     def residuals(self) -> pd.DataFrame:
         return self.parts.table.assign(residual=self.residual_values)
 
+    def innovations(self, point: Array) -> Array:
+        """y − H(x(θᵇ)), for the model linearised around a point."""
+        residuals = self.parts.values - self.recording.prediction(point)
+        return residuals + self.recording.observe(point, point - self.parts.background)
+
     def expect(self, errors: Errors | None, noise: Noise | None) -> None:
         self._errors, self._noise = errors or Errors(), NoiseOperators(self.parts, noise or Noise())
         require_errors(self._errors)
@@ -206,7 +211,7 @@ class Assimilation:
         if found and self._errors.data is not None:
             found = min(found, self._contradictions(residuals - self._data_errors), key=len)
         doubt = f"the residuals are {' and '.join(found)}, so this error bar is too small"
-        return replace(budget, findings=(doubt,)) if found else budget
+        return replace(budget, findings=(OfNoise(doubt),)) if found else budget
 
     def review(self, budget: Budget) -> None:
         """The optimiser has said whether it converged."""

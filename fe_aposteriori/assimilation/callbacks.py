@@ -2,16 +2,14 @@
 
 from pyadjoint import ReducedFunctional
 
-from ..fields.arrays import Array, Layout, enlist
+from ..fields.arrays import Array, enlist
 from ..tape.cost import TapedCost
 
 
 class WithCallbacks:
     def __init__(self, cost: TapedCost, functional: ReducedFunctional) -> None:
         self.layout, self._cost, self._functional = cost.layout, cost, functional
-        self._whole = (
-            Layout(cost.layout.spaces, as_list=True) if cost.layout.hidden else cost.layout
-        )
+        self._whole = cost.layout.whole
 
     def value(self, point: Array) -> float:
         control = self._whole.functions(point)

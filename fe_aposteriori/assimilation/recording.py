@@ -31,7 +31,7 @@ def record(
     """An ordinary tape of the cost, with its states and its compiled copy."""
     trajectory, states = Trajectory(), list[fd.Function]()
     with recording() as tape:
-        whole = Layout(layout.spaces, as_list=layout.as_list or bool(layout.hidden))
+        whole = layout.whole
         fields, shown = enlist(whole.functions(point)), len(layout.shown.spaces)
         controls = [Control(each) for each in fields]
         total = least_squares(background, fields)

@@ -10,7 +10,7 @@ from firedrake import ConvergenceError, MeshGeometry
 
 from ..assimilation.fourdvar import FourDVar
 from ..estimator.analysis import Analysis, optimum_of
-from ..estimator.budget import Budget
+from ..estimator.budget import Budget, OfNoise
 from ..estimator.stated import Noise
 from ..exceptions import NumericalError, TrustWarning
 from ..studies.consistency import Consistency, consistency
@@ -103,7 +103,7 @@ def _with_doubts_of_boundaries(budget: Budget, stds: Mapping[str, float]) -> Bud
         for sensor, std in stds.items()
         if std > (size := matching.get(f"{sensor} noise", math.inf)) > 0
     ]
-    return replace(budget, findings=(*budget.findings, *doubts))
+    return replace(budget, findings=(*budget.findings, *map(OfNoise, doubts)))
 
 
 def solve(prepared: Prepared, attempt: Attempts) -> Solved:

@@ -22,6 +22,10 @@ MOST_LISTED, MOST_OF_A_KIND = 20, 3
 NEVER_RANDOM = ("optimiser", "discretisation: space", "discretisation: time")
 
 
+class OfNoise(str):
+    """A finding that a better model of the noise would answer."""
+
+
 def uniform_readings(table: pd.DataFrame) -> Array:
     """What a bias of 1 adds to each observation: 1, unless it is a moment of a whole field."""
     return table["uniform"].fillna(1.0).to_numpy() if "uniform" in table else np.ones(len(table))
@@ -192,7 +196,7 @@ def shown_table(budget: Budget) -> pd.DataFrame:
     for source, row in rows.items():
         if source in NEVER_RANDOM:
             row["std"] = None
-        elif source.startswith(UNEXPLAINED):
+        elif str(source).startswith(UNEXPLAINED):
             row["bias"] = None
     if "discretisation: space" not in rows:
         rows.setdefault("discretisation", {"bias": NOT_ESTIMATED, "std": None})

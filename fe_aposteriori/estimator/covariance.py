@@ -233,12 +233,17 @@ def _operator_on(covariance: object, space: Space, what: str) -> CovarianceOpera
     return covariance._operator
 
 
-def scaled_covariance(covariances: Covariances, layout: Layout, factor: float) -> list[Covariance]:
-    """With each standard deviation times a factor."""
-    pairs = zip(enlist(covariances), layout.spaces)
-    return [
-        Covariance(V, _operator_on(each, V, "The covariance").times(factor)) for each, V in pairs
-    ]
+def scaled_covariance(
+    covariances: Covariances, layout: Layout, factor: float, stretch: float = 1.0
+) -> list[Covariance]:
+    """With each standard deviation times a factor, and any correlation length times a stretch."""
+    found = []
+    for each, space in zip(enlist(covariances), layout.spaces):
+        operator = _operator_on(each, space, "The covariance")
+        if stretch != 1 and operator.stretched:
+            operator = operator.stretched(stretch)
+        found.append(Covariance(space, operator.times(factor)))
+    return found
 
 
 def operator_of(covariances: object, layout: Layout, what: str) -> CovarianceOperator:

@@ -38,11 +38,14 @@ LARGEST_DENSE = 200
 
 @dataclass(frozen=True)
 class CovarianceOperator:
+    """``stretched``, if it has a correlation length, gives it with that length times a factor."""
+
     kind: str
     action: Operator
     inverse: Operator | None = None
     draw: Draw | None = None
     depends_on_mesh: bool = False
+    stretched: Callable[[float], "CovarianceOperator"] | None = None
 
     def solve(self, values: Array) -> Array:
         if self.inverse is None:
@@ -56,12 +59,14 @@ class CovarianceOperator:
 
     def times(self, factor: float) -> "CovarianceOperator":
         """That of the errors times a factor."""
+        stretched = self.stretched
         return CovarianceOperator(
             self.kind,
             lambda x: factor**2 * self.action(x),
             lambda x: self.solve(x) / factor**2,
             lambda rng: factor * self.sample(rng),
             self.depends_on_mesh,
+            stretched and (lambda stretch: stretched(stretch).times(factor)),
         )
 
 
@@ -72,12 +77,17 @@ def side_by_side(
     if len(parts) == 1:
         return parts[0]
     ends = np.cumsum(sizes)[:-1]
+
+    def stretched(factor: float) -> CovarianceOperator:
+        return side_by_side([p.stretched(factor) if p.stretched else p for p in parts], sizes)
+
     return CovarianceOperator(
         " + ".join(dict.fromkeys(part.kind for part in parts)),
         lambda x: np.concatenate([p.action(v) for p, v in zip(parts, np.split(x, ends))]),
         lambda x: np.concatenate([p.solve(v) for p, v in zip(parts, np.split(x, ends))]),
         lambda rng: np.concatenate([part.sample(rng) for part in parts]),
         any(part.depends_on_mesh for part in parts),
+        stretched if any(part.stretched for part in parts) else None,
     )
 
 
@@ -224,6 +234,7 @@ def autoregressive(
         action,
         inverse,
         lambda rng: np.sqrt(variance) * smooth(noise(rng), smoothness // 2),
+        stretched=cache(lambda by: autoregressive(space, std, by * length, smoothness, parameters)),
     )
 
 

@@ -149,6 +149,11 @@ class Layout:
     def shown(self) -> "Layout":
         return self._shown or self
 
+    @property
+    def whole(self) -> "Layout":
+        """The same fields, with none hidden."""
+        return Layout(self.spaces, as_list=True) if self.hidden else self
+
     def padded(self, values: Array, fill: float = 0.0) -> Array:
         return np.append(values, np.full(self.size - len(values), fill)) if self.hidden else values
 

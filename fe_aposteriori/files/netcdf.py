@@ -15,6 +15,12 @@ if TYPE_CHECKING:
     import xarray
 
 STANDARD_GRAVITY = 9.80665
+GEOPOTENTIAL_UNITS = ("m2s-2", "m2/s2", "j/kg", "jkg-1")
+
+
+def plain_unit(unit: str) -> str:
+    """In one spelling of the many."""
+    return re.sub(r"[\s*^.]", "", unit.casefold().replace("²", "2").replace("⁻", "-"))
 
 
 def refuse_grib(path: Path, start: bytes) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
-from ..estimator.budget import NOT_ESTIMATED, Budget, shown_table
+from ..estimator.budget import NOT_ESTIMATED, Budget, OfNoise, shown_table
 
 
 class Status(StrEnum):
@@ -69,7 +69,7 @@ def _findings(budgets: Mapping[str, Budget], remedies: Mapping[str, Remedy]) -> 
     for text in dict.fromkeys(text for each in budgets.values() for text in each.findings):
         names = " and ".join(name for name, each in budgets.items() if text in each.findings)
         cause = Remedy("Look for a faulty sensor, or for something that the model lacks.")
-        remedy = remedies.get("noise") if text.startswith(("the residuals", "the noise")) else cause
+        remedy = remedies.get("noise") if isinstance(text, OfNoise) else cause
         checks.append(Check(Status.FAILED, f"For {names}, {text}.", remedy))
     return checks
 

@@ -143,9 +143,7 @@ def consistency(analysis: Analysis) -> Consistency:
     table["rms"] **= 0.5
     correlation, is_correlated = pooled(lagged)
     chi_squared = 2 * analysis.cost / len(rows)
-    increment = found.optimum.point - problem.background
-    linear = residuals + found.recording.observe(found.optimum.point, increment)
-    background_ratio, gain = _background_ratio(found, linear)
+    background_ratio, gain = _background_ratio(found, found.innovations(found.optimum.point))
 
     findings = []
     if is_excessive(chi_squared, len(rows)):

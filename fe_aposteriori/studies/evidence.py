@@ -20,6 +20,7 @@ from ..fields.arrays import Array
 # The logarithm of each parameter that is not as it was stated.
 Parameters: TypeAlias = Mapping[str, float]
 MEMORY, BIAS, BACKGROUND, MODEL = "correlation time", "sensor bias", "background", "model noise"
+LENGTH = "model noise length"
 # The fall of −2 log p for which a parameter is taken up. Chance gives it one time in 20, or fewer.
 CONVINCING = 4.0
 # The chance that some ordinary observation is taken for a gross error.
@@ -65,6 +66,10 @@ class Evidence:
     def _rows(self) -> Array:
         return np.vstack([self.observed, self.innovations])
 
+    @property
+    def sees_model_noise(self) -> bool:
+        return bool(np.any(self.shares < 0.99))
+
     def _usual_stds(self, parameters: Parameters) -> Array:
         stated, _, _, scale, names = self._columns
         factors = np.exp([parameters.get(name, 0.0) for name in names])
@@ -108,7 +113,7 @@ class Evidence:
 
     def _candidates(self) -> dict[str, tuple[float, float, float]]:
         """A first guess and two bounds for each parameter that these data can show."""
-        names = self._columns[-1] + [MODEL] * bool(np.any(self.shares < 0.99))
+        names = self._columns[-1] + [MODEL] * self.sees_model_noise
         found = dict.fromkeys(names, (0.0, -WIDEST / 2, WIDEST))
         # A background that was near the truth by luck would be taken for exact, so it only widens.
         found[BACKGROUND] = (0.0, 0.0, WIDEST)
@@ -146,6 +151,12 @@ class Evidence:
                 break
             (least, chosen), gains[best] = fits[best], gain
         return chosen, gains
+
+    def refitted(self, parameters: Parameters) -> float:
+        """The least deviance for these statistics, and the size of the model's noise."""
+        limits = self._candidates()
+        start = {n: v for n, v in {MODEL: 0.0, **parameters}.items() if n in limits}
+        return self._fitted(start, limits)[0] if start else self.deviance(start)
 
     def cautious(self, parameters: Parameters) -> Parameters:
         """With each variance at its mean, and not its mode, which few data would make too small.

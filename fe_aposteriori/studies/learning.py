@@ -1,28 +1,22 @@
 """Learns the statistics of a problem's errors from its own data, and solves again with them."""
 
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from html import escape
 
 import numpy as np
 import pandas as pd
-import scipy.linalg
 
-from ..assimilation.budgeting import Assimilation, assimilation_of
-from ..assimilation.fourdvar import FourDVar, Search, parts_of_problem, solve_from, variant
-from ..assimilation.observations import with_noise
+from ..assimilation.budgeting import assimilation_of
+from ..assimilation.fourdvar import FourDVar, Search, parts_of_problem, solve_from
 from ..estimator.analysis import Analysis
-from ..estimator.covariance import scaled_covariance
-from ..estimator.covariance_kinds import Operator
-from ..estimator.low_rank import Subspace
-from ..estimator.quasi_newton import approximate_inverse
 from ..exceptions import InputError, TrustWarning
-from ..fields.arrays import Array, Layout
-from .evidence import BACKGROUND, BIAS, MEMORY, MODEL, Evidence, Parameters
+from .evidence import BACKGROUND, BIAS, LENGTH, MEMORY, MODEL
 from .experiments import converged
-from .posterior import Posterior, observed_subspace, subspace_of, turned
+from .linearised import Linearised, Statistics
+from .posterior import Posterior, observed_subspace, subspace_of
 
-MOST_ROUNDS, MOST_SIFTINGS = 5, 10
+MOST_ROUNDS = 5
 # Learnt errors can weigh a direction far more than the stated ones did.
 TOLERANCE = 1e-4
 # In standard deviations of all the observations together.
@@ -34,31 +28,8 @@ SENTENCES = {
     BIAS: "sensors have biases, typically of {:.2g} times their stated std",
     BACKGROUND: "the background's error is {:.2g} times the stated",
     MODEL: "the model's noise is {:.2g} times the stated",
+    LENGTH: "the model's noise is correlated over {:.2g} times the stated length",
 }
-
-
-@dataclass(frozen=True, eq=False)
-class _Statistics:
-    """What was learnt, in a form that fits the same observations of any discretisation."""
-
-    evidence: Evidence
-    parameters: Parameters
-
-    def applied_to(self, problem: FourDVar) -> FourDVar:
-        evidence, parameters, parts = self.evidence, self.parameters, parts_of_problem(problem)
-        ends, stds = np.cumsum([0, *map(len, problem.observations)]), evidence.stds(parameters)
-        observations = [
-            with_noise(each, stds[rows], evidence.noise(parameters, rows).operator())
-            for each, rows in zip(problem.observations, map(slice, ends, ends[1:]))
-        ]
-        of_background, of_model = np.exp([parameters.get(n, 0.0) for n in (BACKGROUND, MODEL)])
-        shown = parts.layout.shown
-        covariance = shown.delist(scaled_covariance(problem.covariance, shown, of_background))
-        model_noise = parts.model_noise
-        if model_noise is not None:
-            model_noise = scaled_covariance(model_noise, Layout([parts.model.space]), of_model)[0]
-        changes = {"observations": observations, "covariance": covariance}
-        return variant(problem, **changes, model_noise=model_noise, loss=None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,7 +56,7 @@ class LearntNoise:
     biases: pd.Series
     gross: pd.DataFrame
     findings: tuple[str, ...]
-    _statistics: _Statistics = field(repr=False)
+    _statistics: Statistics = field(repr=False)
 
     def apply(self, problem: FourDVar) -> FourDVar:
         """A problem that is stated as this one was, such as on a finer mesh, with these errors."""
@@ -104,67 +75,10 @@ class LearntNoise:
         return f"<pre>{escape(repr(self))}</pre>"
 
 
-@dataclass(frozen=True)
-class _Inverse:
-    """An inverse Hessian on flat arrays, as a preconditioner."""
-
-    apply: Operator
-
-
-@approximate_inverse.register
-def _as_it_is(given: _Inverse, layout: Layout) -> Operator:
-    return given.apply
-
-
-class _Linearised:
-    """The stated problem around a point, in directions that B and Q scale one by one."""
-
-    def __init__(self, found: Assimilation, point: Array, space: Subspace) -> None:
-        self._parts = parts = found.parts
-        in_background = np.arange(parts.layout.size) < parts.layout.shown.size
-        overlaps = parts.layout.dot(space.duals * in_background, space.directions.T)
-        shares, turn = np.linalg.eigh((overlaps + overlaps.T) / 2)
-        self._space, self._in_background = turned(space, turn.T, parts.layout), in_background
-        residuals = parts.values - found.recording.prediction(point)
-        innovations = residuals + found.recording.observe(point, point - parts.background)
-        variables = parts.table.variable
-        scale = "noise of " + variables if variables.nunique() > 1 else "noise"
-        table = parts.table[["time", "value", "std"]].assign(channel=parts.channels, scale=scale)
-        observed = self._space.observed.reshape(len(shares), len(table))
-        self.evidence = Evidence(table, innovations, observed, shares.clip(0, 1), 0 * innovations)
-
-    def learn(self) -> tuple[_Statistics, dict[str, float]]:
-        evidence = self.evidence
-        parameters, gains = evidence.learn()
-        for _ in range(MOST_SIFTINGS):
-            if np.array_equal(gross := evidence.gross_errors(parameters), evidence.gross):
-                break
-            evidence = replace(evidence, gross=gross)
-            parameters, gains = evidence.learn()
-        return _Statistics(evidence, evidence.cautious(parameters)), gains
-
-    def optimum(self, learnt: _Statistics) -> tuple[Array, Array, _Inverse]:
-        """With the learnt errors: the minimiser, its residuals, and the inverse Hessian."""
-        evidence, parameters, layout = learnt.evidence, learnt.parameters, self._parts.layout
-        logs = (parameters.get(name, 0.0) for name in (BACKGROUND, MODEL))
-        factors = np.exp(2 * np.where(self._in_background, *logs))
-        roots = np.sqrt(evidence.weights(parameters))[:, None]
-        directions, duals = factors * self._space.directions / roots, self._space.duals / roots
-        inside, lower, observed = evidence.analysis(parameters)
-
-        def inverse(dual: Array) -> Array:
-            along = layout.dot(directions, dual)
-            outside = factors * self._parts.prior.action(dual - layout.combine(along, duals))
-            weights = scipy.linalg.cho_solve((lower, True), along) - layout.dot(duals, outside)
-            return outside + layout.combine(weights, directions)
-
-        point = self._parts.background + layout.combine(inside, directions)
-        return point, evidence.innovations - inside @ observed, _Inverse(inverse)
-
-
-def _described(analysis: Analysis, learnt: _Statistics, gains: dict[str, float]) -> LearntNoise:
+def _described(analysis: Analysis, learnt: Statistics) -> LearntNoise:
     values = pd.Series(learnt.parameters, dtype=float).map(np.exp)
-    table = pd.DataFrame({"value": values, "gain": pd.Series(gains, dtype=float)}, values.index)
+    gains = pd.Series(learnt.gains, dtype=float)
+    table = pd.DataFrame({"value": values, "gain": gains}, values.index)
     findings = [
         SENTENCES[name].format(value)
         if name in SENTENCES
@@ -200,9 +114,9 @@ def learn_noise(
 ) -> LearntNoise:
     """Fit the statistics of the errors by their evidence, and solve again with them.
 
-    It tries a factor on each variable's noise, on the background's error and on any
-    ``model_noise``, a correlation time, and a bias for each sensor, and keeps those that the data
-    call for. Gross errors are found and ignored. The observations must have been given a ``std``.
+    It tries a factor on each variable's noise, on the background's error, and on the size and the
+    length of any ``model_noise``; a correlation time; and a bias for each sensor. It keeps those
+    that the data call for, and ignores gross errors. The observations must have a ``std``.
 
     Parameters
     ----------
@@ -222,8 +136,7 @@ def learn_noise(
             )
         else:
             space, posterior = subspace_of(posterior, analysis), None
-        linear = _Linearised(found, point, space)
-        learnt, gains = linear.learn()
+        linear, learnt = Linearised(parts, found.innovations(point), space).learn()
         start, expected, inverse = linear.optimum(learnt)
         # Round-off in the gradient grows with the data's weight.
         least = np.min(learnt.evidence.stds(learnt.parameters) / parts.table["std"])
@@ -243,4 +156,4 @@ def learn_noise(
     if least < FAR_TOO_CAUTIOUS:
         message = "The data have far less noise than is stated, if any. State a smaller std."
         warnings.warn(message, TrustWarning, stacklevel=2)
-    return _described(again, learnt, gains)
+    return _described(again, learnt)

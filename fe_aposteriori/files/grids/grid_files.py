@@ -1,6 +1,5 @@
 """Winds and heights from latitude–longitude NetCDF files."""
 
-import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import xarray as xr
 from ...exceptions import InputError
 from ...models.grids import AXES, on_standard_axes
 from ...spelling import nearest
-from ..netcdf import STANDARD_GRAVITY, refuse_grib, selected_entry
+from ..netcdf import GEOPOTENTIAL_UNITS, STANDARD_GRAVITY, plain_unit, refuse_grib, selected_entry
 
 NAMES = {
     "u": ("u", "ua", "uwnd", "ugrd", "eastward_wind"),
@@ -18,14 +17,14 @@ NAMES = {
 }
 _HEIGHT = dict.fromkeys(("m", "gpm", "meter", "meters", "metre", "metres"), 1.0)
 _HEIGHT |= {"dam": 10.0, "gpdam": 10.0, "km": 1000.0}
-_HEIGHT |= dict.fromkeys(("m2s-2", "m2/s2", "j/kg", "jkg-1"), 1 / STANDARD_GRAVITY)
+_HEIGHT |= dict.fromkeys(GEOPOTENTIAL_UNITS, 1 / STANDARD_GRAVITY)
 _SPEED = dict.fromkeys(("m/s", "ms-1", "meter/second", "meters/second"), 1.0)
 _SPEED |= dict.fromkeys(("kt", "kts", "knot", "knots"), 1852 / 3600) | {"km/h": 1 / 3.6}
 
 
 def _in_si_units(field: xr.DataArray, variable: str, what: str) -> xr.DataArray:
     given = field.attrs.get("units", "" if variable == "h" else "m/s")
-    spelling = re.sub(r"[\s*^.]", "", str(given).lower().replace("²", "2"))
+    spelling = plain_unit(str(given))
     factors = _HEIGHT if variable == "h" else _SPEED
     if spelling not in factors:
         expected = "m for height, or m2 s-2 for geopotential" if variable == "h" else "m s-1"

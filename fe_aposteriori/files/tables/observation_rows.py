@@ -1,6 +1,5 @@
 """From the columns of a table to one checked row for each scalar observation."""
 
-import re
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import date
@@ -11,7 +10,7 @@ import pandas as pd
 
 from ...exceptions import InputError, TrustWarning
 from ...spelling import listing, nearest
-from ..netcdf import STANDARD_GRAVITY
+from ..netcdf import GEOPOTENTIAL_UNITS, STANDARD_GRAVITY, plain_unit
 from .absurd_values import absurd_values
 from .cells import (
     Column,
@@ -186,8 +185,7 @@ def scalar_rows(
 
 def is_geopotential(column: Column) -> bool:
     """Whether a column has the units of geopotential, and so is no height in metres."""
-    unit = re.sub(r"[\s*^.]", "", column.unit.casefold().replace("²", "2").replace("⁻", "-"))
-    return unit in ("m2s-2", "m2/s2", "j/kg", "jkg-1")
+    return plain_unit(column.unit) in GEOPOTENTIAL_UNITS
 
 
 def with_described_sensors(
