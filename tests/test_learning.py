@@ -72,6 +72,15 @@ def test_a_weak_constraint_is_a_kalman_smoother(own_model, tmp_path):
     assert saved.biases("mean", errors).total == pytest.approx(check.actual, rel=1e-5)
 
 
+def test_a_very_smooth_model_noise_is_not_lost_in_round_off():
+    Q = fa.Covariance.correlated(parts()[0].space, 0.03, 2.5)
+    values = record(0, fa.Noise(model=Q))
+    zero = Function(Q.space.dual())
+    matrix = np.array([flat(Q.apply(like(zero, row))) for row in np.eye(len(flat(zero)))])
+    analysis = problem_with(values, model_noise=Q).solve(**QUIET | {"rtol": 1e-7})
+    assert np.allclose(flat(analysis.control), kalman_smoother(values, matrix)[0][0][0], atol=2e-4)
+
+
 @pytest.mark.parametrize(
     ("loss", "rho"),
     [

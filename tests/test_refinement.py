@@ -110,7 +110,7 @@ def test_an_estimate_where_crank_nicolson_rings():
 
     last = fa.Forecast(-1, lambda x, m: amplitude(x))
     coarse, fine = (build(UnitIntervalMesh(cells)).solve() for cells in (8, 16))
-    error = fa.discretisation_error(coarse, last, build)
+    error = fa.discretisation_error(coarse, last, build, orders=(2, 2))
     assert 0.75 * error.space == pytest.approx(error.value - fine.evaluate(last), rel=0.05)
 
 

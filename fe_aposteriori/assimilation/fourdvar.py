@@ -49,6 +49,7 @@ class Search:
     max_iterations: int
     verify: bool
     progress: bool
+    atol: float = 0.0
 
 
 class FourDVar:
@@ -257,6 +258,7 @@ class FourDVar:
                 rtol=search.rtol,
                 max_iterations=search.max_iterations,
                 report=report,
+                atol=search.atol,
             )
         if search.verify and not returns_new_states(self.model):
             self._require_faithful_tape(recording, first_prediction, minimum.point)

@@ -1,7 +1,7 @@
 """The two kinds of term in the 4D-Var cost."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import firedrake as fd
 import numpy as np
@@ -10,12 +10,13 @@ import scipy.sparse as sparse
 
 from ..estimator.covariance_kinds import CovarianceOperator, Operator
 from ..exceptions import InputError
-from ..fields.arrays import Array, Layout, global_sum
+from ..fields.arrays import Array, Layout, Space, global_sum
+from ..fields.points import FLAT_TOLERANCE, evaluation_matrix
 from ..tape.array_steps import Penalty
 from ..tape.step import Pieces
 from .losses import LOSSES
 from .observations import Observations, channels_of, noise_of
-from .sensors import matrix_of, nonlinear_part_of
+from .sensors import AXES, matrix_of, nonlinear_part_of, numbering_of
 
 LARGEST_CORRELATED_GROUP = 10_000
 
@@ -26,6 +27,10 @@ class BackgroundMisfit:
     def __init__(self, layout: Layout, background: Array, covariance: CovarianceOperator) -> None:
         self.target, self._weigh, self.dot = background, covariance.solve, layout.dot
         self.apply, self.transpose = layout.join_pieces, layout.split
+        self.terms = covariance.terms
+
+    def sampler(self, space: Space) -> None:
+        """It takes whole fields."""
 
     def penalty(self, residual: Array) -> Penalty:
         weighted = self._weigh(residual)
@@ -105,6 +110,8 @@ class DataMisfit:
         self.target = table.value.to_numpy()
         self._weigh: Operator = noise_of(observations).solve
         self.dot = np.dot
+        self._is_whole = numbering_of(self.sensors) is not None
+        self.terms = noise_of(observations).terms if self._is_whole else lambda left, right: []
         self._loss = None if loss is None else LOSSES[loss]
         self._precisions = np.empty(0) if loss is None else 1 / table["std"].to_numpy()
         self._sampling = Sampling(observations, interpolation_in_time(table.time.to_numpy(), times))
@@ -118,9 +125,18 @@ class DataMisfit:
     def apply(self, fields: Pieces) -> Array:
         return self._sampling.of_fields(matrix_of(self.sensors), fields)
 
+    def _by_step(self, weighted: Array) -> Array:
+        return (self._select_transposed @ weighted).reshape(len(self._sampling.steps), -1)
+
     def transpose(self, weighted: Array) -> Pieces:
-        channels = (self._select_transposed @ weighted).reshape(len(self._sampling.steps), -1)
-        return [self._transposed @ row for row in channels]
+        return [self._transposed @ row for row in self._by_step(weighted)]
+
+    def sampler(self, space: Space) -> Callable[[Array], Pieces] | None:
+        if self._is_whole or nonlinear_part_of(self.sensors):
+            return None
+        points = self.sensors.table.filter(AXES).to_numpy(float)[:: space.value_size]
+        transposed = evaluation_matrix(space, points, str, FLAT_TOLERANCE).T
+        return lambda weighted: [transposed @ row for row in self._by_step(weighted)]
 
     def penalty(self, residual: Array) -> Penalty:
         if self._loss is None:

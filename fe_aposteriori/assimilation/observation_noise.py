@@ -11,6 +11,7 @@ from ..estimator.covariance_kinds import CovarianceOperator, Operator
 from ..exceptions import InputError
 from ..fields.arrays import Array
 from ..fields.numbering import Numbering
+from ..operators.forms import Bilinear
 
 
 def independent(stds: Array) -> CovarianceOperator:
@@ -86,10 +87,16 @@ def of_fields(
         fields = [covariance.sample(rng) / np.sqrt(weight) for weight in weights]
         return numbering.gather(np.array(fields)).ravel()
 
+    def terms(*pair: Array) -> list[Bilinear]:
+        assert covariance.terms is not None
+        lefts, rights = (numbering.scatter(each.reshape(len(weights), -1)) for each in pair)
+        return [t for w, a, b in zip(weights, lefts, rights) for t in covariance.terms(w * a, b)]
+
     return CovarianceOperator(
         covariance.kind,
         lambda x: each_time(x, covariance.action, 1 / weights),
         lambda x: each_time(x, covariance.solve, weights),
         draw,
         covariance.depends_on_mesh,
+        terms=terms if covariance.terms else None,
     )

@@ -14,8 +14,9 @@ from ..estimator.budget import Budget, OfNoise
 from ..estimator.stated import Noise
 from ..exceptions import NumericalError, TrustWarning
 from ..studies.consistency import Consistency, consistency
-from ..studies.discretisation import Builder, DiscretisationError, discretisation_error
+from ..studies.discretisation import DiscretisationError, discretisation_error
 from ..studies.learning import LearntNoise, learn_noise
+from ..studies.posed import Builder
 from .preparing import Prepared
 
 Found = TypeVar("Found")

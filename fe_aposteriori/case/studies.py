@@ -103,14 +103,6 @@ class Studies:
         columns = ["unknowns", "steps", "value", "estimate", "space", "time", "order", "data_std"]
         table = study.table[columns]
         table.insert(3, "change", table.value.diff())
-        change, predicted = table.change.iloc[-1], table.estimate.diff().iloc[-1]
-        if abs(change - predicted) > max(abs(change), 0.1 * table.data_std.iloc[-1]):
-            warnings.warn(
-                f"The last refinement changes {name} by {change:+.3e}, but the estimates of the "
-                f"discretisation error predict {predicted:+.3e}. Do not trust them at these sizes.",
-                TrustWarning,
-                stacklevel=2,
-            )
         figures = {"value": table.value.iloc[-1], "estimate": table.estimate.iloc[-1]}
         return Finding(table.reset_index(), figures, plots.convergence({name: study}))
 

@@ -8,7 +8,7 @@ from pyadjoint import ReducedFunctional
 from pyadjoint.block_variable import BlockVariable
 
 from ..exceptions import InputError, TapeError, TrustWarning
-from ..fields.arrays import Control
+from ..fields.arrays import Array, Control
 from ..fields.checks import checked_control, require_finite
 from ..tape.accelerate import SKIP_CHECK, Accelerated, original_of
 from ..tape.audit import warn_of_misplaced_marks
@@ -20,9 +20,13 @@ from .analysis import Analysis
 from .bounds import Bounds, Limits
 from .clients import FAR, NEAR, OwnTape, not_an_optimum
 from .factors import ImpactFactors, weights_of
+from .minimise import minimise
 from .optimum import Optimum, Request
 from .qoi import QoI
 from .quasi_newton import Preconditioner, as_preconditioner
+from .regularisation import regularisation
+
+MOST_NEWTON_STEPS = 200
 
 
 def stock_replay_error(functional: ReducedFunctional, tape: Compiled) -> str | None:
@@ -129,6 +133,36 @@ def analyse(
         optimum.failure = "the point that was given is not an optimum"
         warnings.warn(f"This point is not an optimum of the cost. {causes}", TrustWarning, 2)
     return Analysis(functional, optimum, OwnTape(optimum, causes))
+
+
+def cost_of(functional: ReducedFunctional) -> TapedCost:
+    """For a tape that has only been recorded."""
+    layout, tape = layout_of(functional), compiled(original_of(functional))
+    if tape.flaw and not isinstance(functional, Accelerated):
+        raise TapeError(tape.flaw)
+    return TapedCost(tape, layout, [], functional.scale)
+
+
+def minimised(
+    functional: ReducedFunctional, cost: TapedCost, start: Array | None, rtol: float, atol: float
+) -> Analysis[ReducedFunctional]:
+    """By Newton's method, by default from the point at which the tape was recorded."""
+    start = cost.point if start is None else start
+    found = minimise(
+        cost,
+        start,
+        method="newton-cg",
+        measure=regularisation(cost, start, None).action,
+        preconditioner=None,
+        rtol=rtol,
+        atol=atol,
+        max_iterations=MOST_NEWTON_STEPS,
+        report=lambda *_: None,
+    )
+    optimum = Optimum(cost, found.point, None, found.inverse_hessian, rtol=rtol, progress=False)
+    optimum.history = found.history
+    optimum.failure = None if found.is_enough(MOST_NEWTON_STEPS) else found.failure
+    return Analysis(functional, optimum, OwnTape(optimum))
 
 
 def impact_factors(

@@ -27,18 +27,28 @@ from ..fields.arrays import (
 )
 from ..fields.cells import cell_volumes
 from ..fields.numbering import Numbering, is_flux
+from ..operators.forms import Bilinear
 from ..operators.matrices import Matrix, Parameters
 from ..operators.solvers import CURVED_QUADRATURE, Mass, positive_definite_solver
 from .uniform import is_all_ones, uniform_values
 
 Operator = Callable[[Array], Array]
 Draw = Callable[[np.random.Generator], Array]
-LARGEST_DENSE = 200
+LARGEST_DENSE, WELL_POSED = 200, 1e8
 
 
 @dataclass(frozen=True)
 class CovarianceOperator:
-    """``stretched``, if it has a correlation length, gives it with that length times a factor."""
+    """C, on flat arrays.
+
+    Attributes
+    ----------
+    stretched
+        If it has a correlation length: gives it with that length times a factor.
+    terms
+        If it means the same on any mesh: gives a·C⁻¹b as a sum of forms, which is stationary in
+        the fields that it adds to those two.
+    """
 
     kind: str
     action: Operator
@@ -46,6 +56,7 @@ class CovarianceOperator:
     draw: Draw | None = None
     depends_on_mesh: bool = False
     stretched: Callable[[float], "CovarianceOperator"] | None = None
+    terms: Callable[[Array, Array], list[Bilinear]] | None = None
 
     def solve(self, values: Array) -> Array:
         if self.inverse is None:
@@ -59,7 +70,7 @@ class CovarianceOperator:
 
     def times(self, factor: float) -> "CovarianceOperator":
         """That of the errors times a factor."""
-        stretched = self.stretched
+        stretched, terms = self.stretched, self.terms
         return CovarianceOperator(
             self.kind,
             lambda x: factor**2 * self.action(x),
@@ -67,6 +78,7 @@ class CovarianceOperator:
             lambda rng: factor * self.sample(rng),
             self.depends_on_mesh,
             stretched and (lambda stretch: stretched(stretch).times(factor)),
+            terms and (lambda left, right: terms(left / factor**2, right)),
         )
 
 
@@ -81,6 +93,10 @@ def side_by_side(
     def stretched(factor: float) -> CovarianceOperator:
         return side_by_side([p.stretched(factor) if p.stretched else p for p in parts], sizes)
 
+    def terms(left: Array, right: Array) -> list[Bilinear]:
+        pieces = zip(parts, np.split(left, ends), np.split(right, ends))
+        return [term for part, a, b in pieces if part.terms for term in part.terms(a, b)]
+
     return CovarianceOperator(
         " + ".join(dict.fromkeys(part.kind for part in parts)),
         lambda x: np.concatenate([p.action(v) for p, v in zip(parts, np.split(x, ends))]),
@@ -88,6 +104,7 @@ def side_by_side(
         lambda rng: np.concatenate([part.sample(rng) for part in parts]),
         any(part.depends_on_mesh for part in parts),
         stretched if any(part.stretched for part in parts) else None,
+        terms if all(part.terms for part in parts) else None,
     )
 
 
@@ -97,11 +114,21 @@ def repeated(one: CovarianceOperator, layout: Layout, count: int) -> CovarianceO
     if layout.comm.size > 1 or layout.size > LARGEST_DENSE:
         return whole
 
-    def dense(operator: Operator) -> Operator:
-        matrix = cache(lambda: np.array([operator(unit) for unit in np.eye(layout.size)]))
-        return lambda values: (values.reshape(count, -1) @ matrix()).ravel()
+    @cache
+    def matrices() -> tuple[Array, Array] | None:
+        """None for a field so smooth that the entries of its inverse would cancel."""
+        units = np.eye(layout.size)
+        action, inverse = (np.array(list(map(each, units))) for each in (one.action, one.solve))
+        return (action, inverse) if np.max(np.abs(action) @ np.abs(inverse)) < WELL_POSED else None
 
-    return replace(whole, action=dense(one.action), inverse=dense(one.solve))
+    def dense(which: int, operator: Operator) -> Operator:
+        def apply(values: Array) -> Array:
+            pair = matrices()
+            return (values.reshape(count, -1) @ pair[which]).ravel() if pair else operator(values)
+
+        return apply
+
+    return replace(whole, action=dense(0, whole.action), inverse=dense(1, whole.solve))
 
 
 def _positive(value: object, name: str) -> float:
@@ -137,6 +164,7 @@ def diagonal(space: Space, std: float | fd.Function) -> CovarianceOperator:
         lambda x: x / stds**2,
         lambda rng: stds * noise(rng),
         depends_on_mesh=not is_real(space),
+        terms=(lambda left, right: []) if is_real(space) else None,
     )
 
 
@@ -177,6 +205,7 @@ def white(space: Space, std: float) -> CovarianceOperator:
         lambda x: std**2 * mass.solve(x),
         lambda x: mass.apply(x) / std**2,
         lambda rng: std * noise(rng),
+        terms=lambda left, right: [Bilinear(std**-2, mass.form, left, right)],
     )
 
 
@@ -229,12 +258,21 @@ def autoregressive(
             values = mass.solve(stiffness.apply(values))
         return stiffness.apply(values) / variance
 
+    def terms(left: Array, right: Array) -> list[Bilinear]:
+        lefts, rights = [left], [right]
+        for chain in (lefts, rights) * (smoothness - 1):
+            chain.append(mass.solve(stiffness.apply(chain[-1])))
+        return [Bilinear(1 / variance, form, *pair) for pair in zip(lefts, rights[::-1])] + [
+            Bilinear(-1 / variance, mass.form, *pair) for pair in zip(lefts[1:], rights[::-1])
+        ]
+
     return CovarianceOperator(
         "correlated",
         action,
         inverse,
         lambda rng: np.sqrt(variance) * smooth(noise(rng), smoothness // 2),
         stretched=cache(lambda by: autoregressive(space, std, by * length, smoothness, parameters)),
+        terms=terms,
     )
 
 

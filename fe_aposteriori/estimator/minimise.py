@@ -24,6 +24,8 @@ MEMORY = 200
 BYTES_OF_PAIRS = 1e9
 # How often one Newton step may pin further controls to their bounds.
 PINNING_ROUNDS = 5
+# A solve that stalls in round-off has done its job once the gradient has fallen this far.
+ENOUGH = 1e-4
 
 
 class Objective(Protocol):
@@ -51,6 +53,12 @@ class Minimum:
     history: list[tuple[float, float]]
     inverse_hessian: InverseHessian
     failure: str | None
+
+    def is_enough(self, max_iterations: int) -> bool:
+        """Whether it converged, or stalled in round-off with its job done."""
+        (first_cost, first), (_, last) = self.history[0], self.history[-1]
+        has_fallen = last <= ENOUGH * max(first, ENOUGH * np.sqrt(2 * abs(first_cost)))
+        return not self.failure or (has_fallen and len(self.history) <= max_iterations)
 
 
 def _visit(cost: Objective, point: Array, ceiling: float) -> tuple[float, Array | None]:
@@ -150,8 +158,9 @@ def minimise(
     rtol: float,
     max_iterations: int,
     report: Report,
+    atol: float = 0.0,
 ) -> Minimum:
-    """Stops when √(∇j · measure ∇j) is ``rtol`` times its first value, or times √(2 j)."""
+    """Stops when √(∇j · measure ∇j) is ``atol``, or ``rtol`` times its first value or √(2 j)."""
     if method not in METHODS:
         raise InputError(f"The method must be one of {METHODS}, not {method!r}.")
     layout = cost.layout
@@ -169,6 +178,7 @@ def minimise(
 
     history = [(at.cost, norm(at))]
     reference = max(history[0][1], np.sqrt(2 * abs(at.cost))) or 1.0
+    rtol = max(rtol, atol / reference)
     while True:
         relative, iterations = history[-1][1] / reference, len(history) - 1
         status = f"{iterations} iterations, cost {at.cost:.6g}, gradient {relative:.1e}"

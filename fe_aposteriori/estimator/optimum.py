@@ -17,6 +17,7 @@ from ..progress import progress_of
 from ..tape.conversion import space_of
 from ..tape.cost import TapedCost
 from ..tape.index import Item, Shifts
+from ..tape.solve_step import SolveStep
 from ..tape.step import Variable
 from .bounds import Bounds
 from .covariance_kinds import CovarianceOperator, Operator
@@ -32,8 +33,6 @@ from .weighing import Factors, Weights
 
 METHODS = ("cg", "quasi-newton")
 LOOSEST_ACCURACY = 1e-3
-# A re-solve that stalls in round-off has done its job once the gradient has fallen this far.
-ENOUGH = 1e-4
 # A control may have a large offset, so even this share of it can be a long way.
 LONG_STEP = 1e-3
 
@@ -80,6 +79,27 @@ class Answer:
     reading: Reading
 
 
+def _factors(
+    layout: Layout, variable: Variable, first: Array | None, second: Array | None
+) -> Factors:
+    first = None if variable.adjoint is None else first
+    second = None if variable.adjoint is None and variable.second is None else second
+    arrays = map(variable.or_zero, (variable.tangent, first, second, variable.second))
+    return Factors(layout, variable.value, *arrays)
+
+
+def factors_of_solves(cost: TapedCost) -> dict[SolveStep, Factors]:
+    """After `read_weights`: those of every solve, whether or not states are marked."""
+    layout_for = cache(lambda space: Layout([space]))
+    return {
+        step: _factors(
+            layout_for(step.output.space), step.output, step.multiplier, step.second_multiplier
+        )
+        for step in cost.sweeps.steps
+        if isinstance(step, SolveStep)
+    }
+
+
 def read_weights(
     cost: TapedCost, point: Array, qoi: LinearisedQoI, influence: Array
 ) -> tuple[Weights, Array]:
@@ -88,17 +108,13 @@ def read_weights(
     swept = cost.hessian(point, -influence, qoi.seeds)
     require_finite(swept, cost.layout.comm, "a Hessian action")
     layout_for = cache(lambda space: Layout([space]))
-
-    def factors(variable: Variable, first: Array | None, second: Array | None) -> Factors:
-        first = None if variable.adjoint is None else first
-        second = None if variable.adjoint is None and variable.second is None else second
-        arrays = map(variable.or_zero, (variable.tangent, first, second, variable.second))
-        return Factors(layout_for(variable.space), variable.value, *arrays)
-
-    states = [factors(state, state.adjoint, state.second) for state in cost.states]
+    states = [_factors(layout_for(v.space), v, v.adjoint, v.second) for v in cost.states]
     solves = [
-        [factors(each.output, each.multiplier, each.second_multiplier) for each in step]
-        for step in cost.solves_by_step()
+        [
+            _factors(layout_for(s.output.space), s.output, s.multiplier, s.second_multiplier)
+            for s in own
+        ]
+        for own in cost.solves_by_step()
     ]
     weights = Weights(cost.layout, point, qoi.gradient, influence, states, solves, cost.scale)
     return weights, swept + qoi.partial
@@ -300,10 +316,7 @@ class Optimum:
                 max_iterations=request.max_iterations,
                 report=report,
             )
-        (first_cost, first), (_, last) = minimum.history[0], minimum.history[-1]
-        has_stalled = len(minimum.history) <= request.max_iterations
-        is_enough = last <= ENOUGH * max(first, ENOUGH * np.sqrt(2 * abs(first_cost)))
-        failure = None if has_stalled and is_enough else minimum.failure
+        failure = None if minimum.is_enough(request.max_iterations) else minimum.failure
         return replace(other, point=minimum.point, history=minimum.history, failure=failure)
 
 

@@ -15,10 +15,10 @@ from pyadjoint import AdjFloat, stop_annotating
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, enlist, function
 from ..fields.checks import require_finite
-from ..tape.cost import TapedCost, differentiate
+from ..tape.cost import TapedCost, differentiate, traced
 from ..tape.index import Item
-from ..tape.program import Seeds
-from ..tape.step import Variable
+from ..tape.program import Seeds, Sweeps, ancestors
+from ..tape.step import Step, Variable
 
 
 def require_arguments(given: object, arguments: str, what: str) -> None:
@@ -159,6 +159,15 @@ def evaluate(qoi: QoI, cost: TapedCost, point: Array) -> float:
         value = compute()
     check(value)
     return float(value)
+
+
+def steps_of(qoi: QoI, cost: TapedCost, point: Array) -> list[Step]:
+    """Those of a QoI that is a function, after an adjoint sweep through all of them."""
+    compute, arguments, _ = _bind(qoi, cost, point)
+    own = traced(compute, arguments, scalar_seed(cost.layout.comm, "The QoI"))[2]
+    assert own is not None
+    Sweeps(own.program, own.controls, [own.result]).adjoint({own.result: np.ones(1)})
+    return ancestors(own.program.steps, [own.result])
 
 
 def linearise(qoi: QoI, cost: TapedCost, point: Array, items: Sequence[Item] = ()) -> LinearisedQoI:

@@ -23,6 +23,10 @@ def is_nodal(space: Space) -> bool:
     return space.ufl_element().mapping() == "identity" and _has_nodal_basis(space.finat_element)
 
 
+def is_lagrange(space: Space) -> bool:
+    return space.ufl_element().family() in ("Lagrange", "Q") and is_nodal(space)
+
+
 def _has_nodal_basis(element: finat.finiteelementbase.FiniteElementBase) -> bool:
     if isinstance(element, finat.TensorFiniteElement):
         return _has_nodal_basis(element.base_element)

@@ -22,6 +22,7 @@ from .arrays import (
     parts_of,
     view,
 )
+from .cells import mesh_of
 
 # As a fraction of a cell. Firedrake's default accepts points half a cell outside the mesh, but a
 # point on a curved surface lies slightly off the cells that approximate it.
@@ -53,9 +54,10 @@ def evaluation_matrix(
     space: Space, coordinates: Array, name: Callable[[int], str], tolerance: float
 ) -> sparse.csr_array:
     """`Points.evaluation`, by a short cut where there is one: a point cloud is slow to make."""
-    mesh = space.mesh()
+    mesh = mesh_of(space)
     if (
         mesh.comm.size == 1
+        and len(space) == 1
         and mesh.ufl_cell().is_simplex
         and mesh.geometric_dimension == mesh.topological_dimension
         and mesh.coordinates.ufl_element().family() == "Lagrange"

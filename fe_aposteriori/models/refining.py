@@ -33,6 +33,12 @@ def refined(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     return _finished(fd.MeshHierarchy(mesh, 1)[-1], mesh)
 
 
+def coarsened(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:
+    """A sphere of half the resolution, where that still resolves something."""
+    resolution = resolution_of(mesh) or 0
+    return sphere_mesh(resolution // 2, comm=mesh.comm) if resolution >= 4 else None
+
+
 def require_adaptable(mesh: fd.MeshGeometry) -> None:
     if resolution_of(mesh):
         raise InputError("The sphere's cells cannot be refined one by one. Use uniform_study.")

@@ -1,7 +1,7 @@
 """A functional or a linear form with its derivatives, each derived and compiled once."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TypeAlias, TypeVar, cast
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import firedrake as fd
 import numpy as np
@@ -17,6 +17,15 @@ from .slots import Slots, Terminal, along_constant
 # The first-order multiplier p, and the direction of each slot that has one.
 Curvature: TypeAlias = tuple[Array, Mapping[int, Array]]
 Remembered = TypeVar("Remembered")
+
+
+class Bilinear(NamedTuple):
+    """A weight times a form with two arguments, at two fields."""
+
+    weight: float
+    form: ufl.Form
+    left: Array
+    right: Array
 
 
 def is_empty(form: object) -> bool:
@@ -88,6 +97,14 @@ class SlottedForm:
         """The derivative of p·F, with the multiplier of that order."""
         tests = dict.fromkeys(self.form.arguments(), self._multipliers[order])
         return self._derivative(ufl.replace(self.form, tests) if tests else self.form, slot)
+
+    def lagrangian(self, along: Sequence[int]) -> tuple[ufl.Form, list[Terminal]]:
+        """q·F + p·Ḟ, and its terminals: the slots, the directions of some, and then q and p."""
+        q, p = (fd.Function(self.space) if self.space else fd.Constant(0.0) for _ in range(2))
+        tests = self.form.arguments()
+        times = lambda each: ufl.replace(self.form, {tests[0]: each}) if tests else each * self.form
+        form = total([times(q), self._along(times(p), along)])
+        return form, [*self.slots.items, *map(self.slots.direction, along), q, p]
 
     def _makes_sparse_matrix(self, slots: tuple[int, ...]) -> bool:
         items = [self.slots[slot] for slot in slots]

@@ -50,7 +50,7 @@ class Interpolation:
     ) -> None:
         self.slots, self.space, self.cache = Slots(terminals), space, cache
         self.expression = ufl.replace(expression, dict(zip(terminals, self.slots.items)))
-        self.fingerprints, self._options = Fingerprints(geometries), options
+        self.fingerprints, self.options = Fingerprints(geometries), options
         self._layout = Layout([space])
         self._result = fd.Function(space)
         self._depends: dict[int, tuple[int, ...]] = {}
@@ -61,7 +61,7 @@ class Interpolation:
     ) -> tuple[Callable[[], object], Expression] | None:
         if key not in self._runs:
             with stop_annotating():
-                expression, options = derive(), dict(self._options)
+                expression, options = derive(), dict(self.options)
                 if key != "value" and options.get("default_missing_val"):
                     options["default_missing_val"] = 0.0
                 if key != "value" and isinstance(expression, ufl.classes.Zero):
@@ -107,7 +107,7 @@ class Interpolation:
             return None
         broken = self.space.broken_space()
         numbers = function(broken, np.arange(local_size(broken), dtype=float))
-        winners = fd.assemble(fd.interpolate(numbers, self.space, **self._options))
+        winners = fd.assemble(fd.interpolate(numbers, self.space, **self.options))
         return broken, view(winners).round().astype(int)
 
     def _derivative(self, expression: Expression, slot: int, direction: Terminal) -> Expression:

@@ -7,17 +7,13 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..fields.arrays import Array, Layout, Space, degree_of, global_sum, is_real, local_size, view
-from ..fields.numbering import is_nodal
+from ..fields.numbering import is_lagrange, is_nodal
 from ..fields.points import evaluation_matrix
 from .matrices import Matrix
 from .solvers import Mass
 
 # As a fraction of a cell: a finer mesh of a curved boundary reaches outside the coarser one.
 TOLERANCE = 0.5
-
-
-def _is_lagrange(space: Space) -> bool:
-    return space.ufl_element().family() in ("Lagrange", "Q") and is_nodal(space)
 
 
 class _Sampler:
@@ -53,7 +49,7 @@ class _Part:
         self.coarse_mass, self.fine_mass = Mass(coarse), Mass(fine)
         self._same = is_real(fine) or coarse == fine
         self._nodes = fine
-        if not self._same and not _is_lagrange(fine):
+        if not self._same and not is_lagrange(fine):
             # The nodes of a discontinuous space lie inside cells, where every field has one value.
             build = fd.VectorFunctionSpace if fine.value_shape else fd.FunctionSpace
             size = {"dim": fine.value_size} if fine.value_shape else {}
@@ -101,7 +97,7 @@ class _Part:
         return _Sampler(self.fine, self.coarse)
 
     def inject(self, values: Array) -> Array:
-        if self._same or not (_is_lagrange(self.fine) and _is_lagrange(self.coarse)):
+        if self._same or not (is_lagrange(self.fine) and is_lagrange(self.coarse)):
             return self.project(values)
         return self._injection.apply(values)
 

@@ -43,7 +43,9 @@ def convergence(studies: Mapping[str, RefinementStudy]) -> Figure:
         if table.actual.notna().any():
             style = {"color": line.get_color(), "mfc": "none", "label": f"{name}: actual"}
             axis.loglog(table.unknowns, table.actual, "o-", **style)
-        axis.axhline(table.data_std.iloc[-1], color=line.get_color(), ls=":", lw=1)
+        axis.axhline(
+            table.data_std.fillna(table["std"]).iloc[-1], color=line.get_color(), ls=":", lw=1
+        )
     axis.plot([], [], "k:", lw=1, label="uncertainty from the data")
     axis.set(xlabel="unknowns", ylabel="error of the QoI")
     axis.legend(fontsize="small")

@@ -12,57 +12,41 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import repeat
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..assimilation.budgeting import Assimilation
-from ..assimilation.formulation import Formulation
 from ..estimator.covariance_kinds import Operator
 from ..estimator.factors import ImpactFactors, weights_of
 from ..estimator.hessian import ConjugateGradients, Stop
-from ..estimator.optimum import Optimum, read_weights
-from ..estimator.qoi import CalmForecast, Forecast, QoI, linearise
+from ..estimator.optimum import Optimum, factors_of_solves, read_weights
+from ..estimator.qoi import LinearisedQoI, linearise
 from ..estimator.weighing import Factors
 from ..exceptions import TrustWarning
 from ..fields.arrays import Array, Layout
 from ..fields.cells import cell_volumes, mesh_of, sum_over_cells
-from ..models.model import matching_steps
 from ..operators.transfer import Transfer
 from ..tape.residuals import imposed_hessian
 from ..tape.solve_step import SolveStep
 from ..tape.step import Step
+from .lifting import Lifting
+from .posed import Posed
 
 ACCURACY, MOST_ROUNDS = 0.03, 15
 ROUGHLY = Stop(rtol=0.01, max_iterations=50)
 
 
-class Lifting:
-    """From the control and the fields of a problem to those of a richer one."""
+@dataclass(frozen=True, eq=False)
+class Asked:
+    """A solved problem with the impact factors of a QoI, and of all its ``solves`` in order."""
 
-    def __init__(self, coarse: Formulation, fine: Formulation) -> None:
-        self.coarse, self.fine = coarse, fine
-        self._parts: dict = {}
-        self._transfers: dict[tuple, Transfer] = {}
-        self.control = self.between(coarse.layout, fine.layout)
-
-    def between(self, coarse: Layout, fine: Layout) -> Transfer:
-        if (key := (*coarse.spaces, *fine.spaces)) not in self._transfers:
-            self._transfers[key] = Transfer(coarse, fine, self._parts)
-        return self._transfers[key]
-
-    def increment(self, values: Array, detail: Array | None = None) -> Array:
-        """The lift of a change of the control, plus B times a fine dual ``detail``."""
-        prior = self.fine.prior.action
-        detail = np.zeros(self.fine.layout.size) if detail is None else detail
-        if self.coarse.prior.depends_on_mesh:
-            return self.control.prolong(values) + prior(detail)
-        # Lifting B⁻¹ × values spares the finer B⁻¹ the kinks of a coarse field.
-        return prior(self.control.prolong_dual(self.coarse.prior.solve(values)) + detail)
-
-    def point(self, values: Array) -> Array:
-        return self.fine.background + self.increment(values - self.coarse.background)
+    posed: Posed
+    optimum: Optimum
+    linear: LinearisedQoI
+    impact: ImpactFactors
+    solves: list[Factors]
 
 
 @dataclass(frozen=True)
@@ -80,9 +64,8 @@ class Contributions:
 
     def __init__(self, lifting: Lifting) -> None:
         self._lifting = lifting
-        self.steps = np.zeros(max(len(lifting.coarse.model.times) - 1, 1))
+        self.steps = np.zeros(max(len(lifting.steps()) - 1, 1))
         self._nodal: dict[Layout, Array] = defaultdict(float)
-        self._evenly = 0.0
 
     def add(self, step: int, layout: Layout, products: Array) -> None:
         self.steps[min(step, len(self.steps) - 1)] += layout.sum(products)
@@ -97,29 +80,20 @@ class Contributions:
 
     def complete(self, total: float) -> None:
         """Spread what no equation accounts for, such as the QoI's own quadrature error."""
-        self._evenly = total - self.steps.sum()
-        self.steps += self._evenly / len(self.steps)
+        self.steps += (total - self.steps.sum()) / len(self.steps)
 
     def cells(self) -> Array:
-        meshes = [mesh_of(each.model.space) for each in (self._lifting.coarse, self._lifting.fine)]
+        meshes = [self._lifting.coarse.mesh, self._lifting.fine.mesh]
         sums = {mesh: np.zeros(mesh.cell_set.size) for mesh in meshes}
         for layout, products in self._nodal.items():
             for space, values in zip(layout.spaces, layout.split(products)):
-                sums[mesh_of(space)] += sum_over_cells(space, values, mesh_of(space))
+                if (mesh := mesh_of(space)) in sums and not mesh.extruded:
+                    sums[mesh] += sum_over_cells(space, values, mesh)
         cells = self._lifting.between(*(Layout([fd.FunctionSpace(m, "DG", 0)]) for m in meshes))
         volumes = cell_volumes(meshes[0])
-        evenly = self._evenly * volumes / cells.coarse.sum(volumes)
-        return sums[meshes[0]] + cells.restrict(sums[meshes[1]]) + evenly
-
-
-def on_finer_steps(qoi: QoI, coarse: Formulation, fine: Formulation) -> QoI:
-    """The same QoI, where a forecast keeps its time."""
-    if not isinstance(qoi, Forecast):
-        return qoi
-    step = int(matching_steps(coarse.model.times, fine.model.times)[qoi.step])
-    if isinstance(qoi, CalmForecast):
-        return CalmForecast(step, qoi.qoi, tuple(fine.model.times))
-    return Forecast(step, qoi.qoi)
+        placed = sums[meshes[0]] + cells.restrict(sums[meshes[1]])
+        rest = self.steps.sum() - cells.coarse.sum(placed)
+        return placed + rest * volumes / cells.coarse.sum(volumes)
 
 
 def _two_level_inverse(optimum: Optimum, lifting: Lifting, dual: Array) -> Array:
@@ -161,82 +135,111 @@ def _correction(
     return correction
 
 
-@no_annotations
-def weighted_residuals(
-    assimilation: Assimilation, impact: ImpactFactors, qoi: QoI, richer: Formulation
-) -> Contributions:
-    problem, optimum, coarse = assimilation.parts, assimilation.optimum, weights_of(impact)
-    lifting = Lifting(problem, richer)
-    control, point = lifting.control, lifting.point(optimum.point)
-    cost = richer.record(point).cost
-    linear = linearise(on_finer_steps(qoi, problem, richer), cost, point)
-    gradient = cost.gradient(point)
+class Richer:
+    """A problem with a finer mesh or step, at the lifted analysis.
 
-    # ζ, and a correction of it on the coarse mesh.
-    detail = linear.gradient - control.prolong_dual(coarse.qoi_gradient)
-    influence = lifting.increment(coarse.influence, detail)
-    defect = control.restrict(linear.gradient - cost.hessian(point, influence))
-    influence += lifting.increment(optimum.solver.iterate(defect, ROUGHLY).values)
-    fine, left_over = read_weights(cost, point, linear, influence)
-    known = impact.qoi_value - impact.optimiser_error - linear.value
-    total = known + cost.layout.dot(influence, gradient)
-    # What is left of ζ's equation, times the step to the richer optimum, is the total's own error.
-    inverse = partial(_two_level_inverse, optimum, lifting)
-    if abs(cost.layout.dot(left_over, inverse(gradient))) > ACCURACY * abs(total):
-        solver = ConjugateGradients(partial(cost.hessian, point), cost.layout, inverse)
-        influence = influence + _correction(
-            solver, inverse, richer.prior.action, left_over, gradient, total
-        )
-        fine, left_over = read_weights(cost, point, linear, influence)
+    Attributes
+    ----------
+    total
+        By how much the QoI would fall if this problem were solved.
+    newton_step
+        What is known of the way from ``point`` to its optimum.
+    """
+
+    @no_annotations
+    def __init__(self, asked: Asked, richer: Posed) -> None:
+        self._asked, optimum, impact = asked, asked.optimum, asked.impact
+        self._lifting = lifting = Lifting(asked.posed, richer)
+        control, point, coarse = lifting.control, lifting.point(optimum.point), weights_of(impact)
+        self.point, self.cost = point, (cost := richer.cost(point))
+        self.linear = linear = linearise(lifting.qoi(asked.linear.qoi), cost, point)
+        self._gradient = gradient = cost.gradient(point)
+
+        # ζ, and a correction of it on the coarse mesh.
+        detail = linear.gradient - control.prolong_dual(coarse.qoi_gradient)
+        influence = lifting.increment(coarse.influence, detail if richer.parts else None)
+        defect = control.restrict(linear.gradient - cost.hessian(point, influence))
+        influence = influence + lifting.increment(optimum.solver.iterate(defect, ROUGHLY).values)
+        self._sweep(influence)
+        known = impact.qoi_value - impact.optimiser_error - linear.value
         total = known + cost.layout.dot(influence, gradient)
+        # What is left of ζ's equation, times the step to the richer optimum, is the total's error.
+        inverse = partial(_two_level_inverse, optimum, lifting)
+        self.newton_step = -inverse(gradient)
+        if abs(cost.layout.dot(self._left_over, self.newton_step)) > ACCURACY * abs(total):
+            solver = ConjugateGradients(partial(cost.hessian, point), cost.layout, inverse)
+            influence = influence + _correction(
+                solver, inverse, lifting.prior, self._left_over, gradient, total
+            )
+            self.newton_step = -solver.project(gradient)[0]
+            self._sweep(influence)
+        self.influence, self.total = influence, float(known + cost.layout.dot(influence, gradient))
 
-    same_steps = len(fine.states) == len(coarse.states)
+    def _sweep(self, influence: Array) -> None:
+        self._fine, self._left_over = read_weights(self.cost, self.point, self.linear, influence)
+        self._solves = {} if self._lifting.fine.parts else factors_of_solves(self.cost)
 
-    marks = cost.marks
-
-    def places() -> Iterator[_Place]:
-        for k, at in enumerate(matching_steps(problem.model.times, richer.model.times)):
+    def _places(self) -> Iterator[_Place]:
+        cost, fine, asked = self.cost, self._fine, self._asked
+        coarse, marks, steps = weights_of(asked.impact), cost.marks, self._lifting.steps()
+        for k, at in enumerate(steps):
             yield _Place(marks[at], k, coarse.states[k], fine.states[at])
-        for k, blocks in enumerate(cost.solves_by_step() if same_steps else []):
-            if len(blocks) == len(coarse.solves[k]) and all(
-                isinstance(b, SolveStep) for b in blocks
-            ):
-                yield from map(_Place, blocks, [k] * len(blocks), coarse.solves[k], fine.solves[k])
+        if not len(steps):
+            own = self._solves
+            if len(own) == len(asked.solves):
+                yield from map(_Place, own, repeat(0), asked.solves, own.values())
+        elif len(fine.states) == len(coarse.states):
+            for k, blocks in enumerate(cost.solves_by_step()):
+                is_ours = all(isinstance(block, SolveStep) for block in blocks)
+                if is_ours and len(blocks) == len(coarse.solves[k]):
+                    yield from map(_Place, blocks, repeat(k), coarse.solves[k], fine.solves[k])
 
-    transfers = {
-        place.block: lifting.between(place.coarse.layout, place.fine.layout) for place in places()
-    }
-    gap = lambda place, name: (
-        transfers[place.block].prolong(getattr(place.coarse, name)) - getattr(place.fine, name)
-    )
-    shift = control.prolong(optimum.point) - point
-    residuals = imposed_hessian(
-        cost,
-        point,
-        shift,
-        {place.block: gap(place, "value") for place in places()},
-        # A state's adjoint is a dual, which only the same mesh can compare.
-        {p.block: gap(p, "adjoint") for p in places() if p.block.is_solve or not same_steps},
-    )
-
-    found = Contributions(lifting)
-    for place in places():
-        block, weights, transfer = place.block, place.fine, transfers[place.block]
-        if block in residuals.adjoint:
-            found.add_weighted(place.step, transfer, residuals.adjoint[block], weights.tangent)
-        if (jump := residuals.forward.get(block)) is None:
-            continue
-        if not isinstance(block, SolveStep):
-            found.add(max(place.step - 1, 0), weights.layout, weights.second_adjoint * jump)
-            continue
-        found.add_weighted(
-            place.step, transfer, block.jacobian_action(jump), weights.second_adjoint
+    @no_annotations
+    def contributions(self) -> Contributions:
+        """The total by step and by cell."""
+        lifting, cost, point, optimum = self._lifting, self.cost, self.point, self._asked.optimum
+        control, places, found = lifting.control, list(self._places()), Contributions(lifting)
+        same_steps = lifting.coarse.steps == lifting.fine.steps
+        if not places:
+            found.complete(self.total)
+            return found
+        transfers = {
+            place.block: lifting.between(place.coarse.layout, place.fine.layout) for place in places
+        }
+        gap = lambda place, name: (
+            transfers[place.block].prolong(getattr(place.coarse, name)) - getattr(place.fine, name)
         )
-        # Where Dirichlet data fixes the solution, the weight is what the multiplier leaves over.
-        flux = weights.incoming - block.jacobian_action(weights.second_adjoint, transpose=True)
-        found.add(place.step, weights.layout, np.where(weights.second_adjoint == 0, flux * jump, 0))
-    prior = richer.prior.solve
-    found.add_weighted(0, control, gradient + residuals.control - prior(shift), influence)
-    found.add(0, control.fine, (prior(influence) + left_over) * shift)
-    found.complete(total)
-    return found
+        shift = control.prolong(optimum.point) - point
+        residuals = imposed_hessian(
+            cost,
+            point,
+            shift,
+            {place.block: gap(place, "value") for place in places},
+            # A mark holds a dual, which only one mesh can compare.
+            {p.block: gap(p, "adjoint") for p in places if p.block.is_solve or not same_steps},
+        )
+
+        for place in places:
+            block, weights, transfer = place.block, place.fine, transfers[place.block]
+            if block in residuals.adjoint:
+                found.add_weighted(place.step, transfer, residuals.adjoint[block], weights.tangent)
+            if (jump := residuals.forward.get(block)) is None:
+                continue
+            if not isinstance(block, SolveStep):
+                found.add(max(place.step - 1, 0), weights.layout, weights.second_adjoint * jump)
+                continue
+            found.add_weighted(
+                place.step, transfer, block.jacobian_action(jump), weights.second_adjoint
+            )
+            # Where Dirichlet data fix the solution, the weight is what the multiplier leaves.
+            flux = weights.incoming - block.jacobian_action(weights.second_adjoint, transpose=True)
+            found.add(
+                place.step, weights.layout, np.where(weights.second_adjoint == 0, flux * jump, 0)
+            )
+        prior = lifting.fine.parts.prior.solve if lifting.fine.parts else np.zeros_like
+        found.add_weighted(
+            0, control, self._gradient + residuals.control - prior(shift), self.influence
+        )
+        found.add(0, control.fine, (prior(self.influence) + self._left_over) * shift)
+        found.complete(self.total)
+        return found

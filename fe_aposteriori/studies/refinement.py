@@ -7,16 +7,28 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 
-from ..assimilation.fourdvar import parts_of_problem
 from ..estimator.analysis import Analysis, optimum_of
 from ..estimator.qoi import QoI
 from ..exceptions import InputError
 from ..fields.arrays import Array, function, view
 from ..models.refining import refined, refined_where, require_adaptable
 from ..progress import progress_of
-from .discretisation import Builder, DiscretisationError, built, discretisation_error
-from .dual_weighted import Lifting, on_finer_steps
+from .discretisation import (
+    DiscretisationError,
+    Estimate,
+    Settings,
+    require_portable,
+    warn_of_doubts,
+)
 from .experiments import converged
+from .lifting import Lifting
+from .observed_orders import Level
+from .posed import Builder, Posed, posed
+
+# The default tolerance as a share of the QoI's std. It adds 1 % to the squared error.
+WELL_BELOW = 0.1
+# What a level's optimiser may leave, as a share of the last level's discretisation error.
+OF_LAST_ERROR = 0.003
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,14 +40,14 @@ class RefinementStudy:
     table
         A row for each level: the state's ``unknowns``, the ``steps``, the QoI's ``value``, the
         ``estimate`` of its error with the parts in ``space`` and ``time``, the ``actual`` error,
-        the ``effectivity``, the observed ``order`` in the mesh size, the QoI's ``data_std``, and
-        the seconds for the solve and for the estimate.
+        the ``effectivity``, the observed ``order`` in the mesh size, the QoI's ``data_std`` and its
+        whole ``std``, and the seconds for the solve and for the estimate.
     levels
         The `DiscretisationError` of each level, with its analysis and indicators.
     reference, reference_error
         The value that ``actual`` is measured from, and an estimate of its own error; or NaN.
     stopped
-        Why there is no further level: "levels", "tolerance" or "unknowns".
+        Why there is no further level: "levels", "tolerance", "budget" or "unknowns".
     """
 
     table: pd.DataFrame
@@ -53,8 +65,13 @@ class RefinementStudy:
     def _notes(self) -> list[str]:
         notes = {
             "tolerance": ["Stopped because the estimate is within the tolerance."],
+            "budget": ["Stopped because the estimate is below a tenth of the QoI's std."],
             "unknowns": ["Stopped at the limit on unknowns, before the tolerance was met."],
         }.get(self.stopped, [])
+        notes += [
+            f"On level {k}, {text}." for k, each in enumerate(self.levels) for text in each.doubts
+        ]
+        notes.append(f"The last estimate in space is by {self.levels[-1].method}.")
         if np.isfinite(self.reference_error):
             notes.append(f"The reference is {self.reference:.9g} ± {self.reference_error:.1e}.")
         if (level := self.fine_enough_from) is not None:
@@ -76,33 +93,37 @@ class RefinementStudy:
 class _Ladder:
     """Solves level after level, each starting from the one before."""
 
-    def __init__(
-        self, build: Builder, qoi: QoI, rtol: float, orders: tuple[float, float] | None
-    ) -> None:
-        self._build, self._qoi, self._rtol, self._orders = build, qoi, rtol, orders
+    def __init__(self, settings: Settings, qoi: QoI) -> None:
+        self._settings, self._qoi = settings, qoi
         self._latest: Analysis | None = None
+        self._earlier: list[Level] = []
         self.rows: list[dict[str, float]] = []
         self.levels: list[DiscretisationError] = []
 
-    def solve(self, mesh: fd.MeshGeometry, step: float | None, limit: float = np.inf) -> bool:
+    def solve(
+        self,
+        mesh: fd.MeshGeometry,
+        step: float | None,
+        rtol: float,
+        atol: float = 0.0,
+        limit: float = np.inf,
+    ) -> bool:
         """Add a level, unless it would have more unknowns than the limit."""
         began, start = time.perf_counter(), None
-        problem = built(self._build, mesh, step)
+        fine = posed(self._settings.build, mesh, step)
+        require_portable(self._qoi, fine.problem)
         if self._latest is not None:
-            if problem.model.space.dim() > limit:
+            if fine.space.dim() > limit:
                 return False
-            coarse, fine = parts_of_problem(self._latest.problem), parts_of_problem(problem)
-            start = fine.layout.functions(
-                Lifting(coarse, fine).point(optimum_of(self._latest).point)
-            )
-            self._qoi = on_finer_steps(self._qoi, coarse, fine)
-        self._step, analysis = step, problem.solve(start, rtol=self._rtol, progress=False)
-        self._latest = converged(analysis, f"level {len(self.rows)}")
+            lifting = Lifting(Posed.of(self._latest), fine)
+            start, self._qoi = lifting.point(optimum_of(self._latest).point), lifting.qoi(self._qoi)
+        self._step = step
+        self._latest = converged(fine.solve(start, rtol, atol), f"level {len(self.rows)}")
         self.rows.append(
             {
-                "unknowns": problem.model.space.dim(),
-                "steps": len(problem.model.times) - 1,
-                "value": analysis.evaluate(self._qoi),
+                "unknowns": fine.space.dim(),
+                "steps": fine.steps,
+                "value": self._latest.evaluate(self._qoi),
                 "solve_seconds": mesh.comm.bcast(time.perf_counter() - began),
             }
         )
@@ -111,20 +132,24 @@ class _Ladder:
     def estimate(self) -> DiscretisationError:
         assert self._latest is not None
         began, analysis = time.perf_counter(), self._latest
-        error = discretisation_error(
-            analysis, self._qoi, self._build, self._step, orders=self._orders
-        )
+        work = Estimate(analysis, self._qoi, self._step, self._settings, self._earlier)
+        error = work.result()
         seconds = optimum_of(analysis).layout.comm.bcast(time.perf_counter() - began)
-        data_std = analysis.budget(self._qoi, rtol=1e-3).table.loc["data", "std"]
+        self.posterior_std = np.sqrt(work.impact.posterior_variance)
+        # A cost far below 1 is no log posterior. Its std is at most the change that doubles it.
+        scale = 1.0 if np.isfinite(work.data_std) else min(1.0, np.sqrt(2 * abs(analysis.cost)))
         self.rows[-1] |= {"estimate": error.total, "space": error.space, "time": error.time}
-        self.rows[-1] |= {"data_std": data_std, "estimate_seconds": seconds}
+        self.rows[-1] |= {"data_std": work.data_std, "std": scale * self.posterior_std}
+        self.rows[-1] |= {"estimate_seconds": seconds}
         self.levels.append(error)
+        self._earlier.append(work.level)
         return error
 
     def status(self) -> str:
         return f"{len(self.rows)} levels, {self.rows[-1]['unknowns']} unknowns"
 
     def study(self, reference: float, reference_error: float, stopped: str) -> RefinementStudy:
+        warn_of_doubts(self.levels[-1])
         everything = pd.DataFrame(self.rows).rename_axis("level")
         table = everything.iloc[: len(self.levels)].assign(actual=everything.value - reference)
         table["effectivity"] = table.estimate / table.actual
@@ -133,7 +158,7 @@ class _Ladder:
         error = table.actual if np.isfinite(reference) else table.estimate
         table["order"] = -np.log(error.abs()).diff() / finer * cells[0].mesh().topological_dimension
         table["next_solve_seconds"] = everything.solve_seconds.shift(-1)
-        columns = "unknowns steps value estimate space time actual effectivity order data_std"
+        columns = "unknowns steps value estimate space time actual effectivity order data_std std"
         timings = ["solve_seconds", "estimate_seconds", "next_solve_seconds"]
         return RefinementStudy(
             table[columns.split() + timings], self.levels, reference, reference_error, stopped
@@ -157,6 +182,7 @@ def uniform_study(
     levels: int = 3,
     reference: float | None = None,
     reference_levels: int = 1,
+    careful: bool = False,
     orders: tuple[float, float] | None = None,
     rtol: float = 1e-8,
     progress: bool = True,
@@ -165,8 +191,9 @@ def uniform_study(
 
     Parameters
     ----------
-    build, qoi, step, orders
-        As for `discretisation_error`. A forecast's step is one of the first level.
+    build, qoi, step, careful, orders
+        As for `discretisation_error`. A forecast's step is one of the first level. Your own
+        functional is minimised by Newton's method, at first from where it was recorded.
     reference
         The true QoI, if it is known.
     reference_levels
@@ -175,12 +202,12 @@ def uniform_study(
     """
     if levels < 1 or reference_levels < 0:
         raise InputError("A study needs at least one level.")
-    ladder = _Ladder(build, qoi, rtol, orders)
+    ladder = _Ladder(Settings(build, orders, careful), qoi)
     count = levels + (reference_levels if reference is None else 0)
     with progress_of("Uniform study", mesh.comm, progress) as report:
         for level in range(count):
             mesh = refined(mesh) if level else mesh
-            ladder.solve(mesh, step and step / 2**level)
+            ladder.solve(mesh, step and step / 2**level, rtol)
             if level < levels:
                 ladder.estimate()
             report((level + 1) / count, ladder.status())
@@ -207,37 +234,47 @@ def adaptive_study(
     mesh: fd.MeshGeometry,
     step: float | None = None,
     *,
-    tolerance: float,
+    tolerance: float | None = None,
     max_unknowns: int = 100_000,
     fraction: float = 0.5,
     reference: float | None = None,
+    careful: bool = False,
     orders: tuple[float, float] | None = None,
-    rtol: float = 1e-8,
+    rtol: float | None = None,
     progress: bool = True,
 ) -> RefinementStudy:
     """Solve, estimate, mark and refine, until the errors in space and time sum to the tolerance.
 
     Parameters
     ----------
-    build, qoi, step, orders, reference
+    build, qoi, step, careful, orders, reference
         As for `uniform_study`. The step is halved whenever its error is the larger one.
+    tolerance
+        By default a tenth of the QoI's std from the data and the prior. For that, your own cost
+        must be minus the log of the posterior.
     max_unknowns
         No mesh with more is solved on.
     fraction
         Of the indicators' magnitudes that the refined cells hold (Dörfler's marking).
+    rtol
+        Of the solves. By default each stops once its own error is far below the mesh's.
     """
-    if not (tolerance >= 0 and 0 < fraction <= 1):
+    if not ((tolerance is None or tolerance >= 0) and 0 < fraction <= 1):
         raise InputError("The tolerance cannot be negative, and fraction is above 0 and up to 1.")
     require_adaptable(mesh)
-    ladder, stopped = _Ladder(build, qoi, rtol, orders), "unknowns"
+    ladder, stopped, atol = _Ladder(Settings(build, orders, careful), qoi), "unknowns", 0.0
     with progress_of("Adaptive study", mesh.comm, progress) as report:
-        while ladder.solve(mesh, step, max_unknowns):
-            error = ladder.estimate()
-            report(ladder.rows[-1]["unknowns"] / max_unknowns, ladder.status())
-            if abs(error.space) + abs(error.time) <= tolerance:
-                stopped = "tolerance"
+        while ladder.solve(mesh, step, rtol or 1e-8, atol, max_unknowns):
+            error, row = ladder.estimate(), ladder.rows[-1]
+            report(row["unknowns"] / max_unknowns, ladder.status())
+            size = abs(error.space) + abs(error.time)
+            wanted = WELL_BELOW * row["std"] if tolerance is None else tolerance
+            if size <= wanted and not error.doubts:
+                stopped = "budget" if tolerance is None else "tolerance"
                 break
-            if step and abs(error.time) > max(abs(error.space), tolerance / 2):
+            if rtol is None:  # The optimiser moves the QoI by at most its std times ‖∇j‖ in B.
+                atol = OF_LAST_ERROR * size / ladder.posterior_std
+            if step and abs(error.time) > max(abs(error.space), min(size, wanted) / 2):
                 step /= 2
             mesh = refined_where(dorfler_marks(error.by_cell, fraction))
     return ladder.study(np.nan if reference is None else reference, np.nan, stopped)

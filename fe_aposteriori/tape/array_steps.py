@@ -9,6 +9,7 @@ from pyadjoint.adjfloat import Operator
 
 from ..exceptions import TapeError
 from ..fields.arrays import Array, Space, counted_once, global_sum, local_size
+from ..operators.forms import Bilinear
 from .step import Pieces, Step, Variable, plus
 
 Map: TypeAlias = Callable[[Array], Array]
@@ -229,6 +230,13 @@ class Misfit(Protocol):
     def penalty(self, residual: Array) -> Penalty: ...
 
     def dot(self, left: Array, right: Array) -> float: ...
+
+    @property
+    def terms(self) -> Callable[[Array, Array], list[Bilinear]] | None:
+        """The forms in a·ρ″ b, or None if the cost would mean something else on a finer mesh."""
+
+    def sampler(self, space: Space) -> Callable[[Array], Pieces] | None:
+        """If A takes values at points: its transpose for fields in another space."""
 
 
 class LeastSquares(Step):

@@ -47,8 +47,7 @@ def recording() -> Iterator[Tape]:
         try:
             yield tape
         finally:
-            if not was_annotating:
-                pause_annotation()
+            continue_annotation() if was_annotating else pause_annotation()
 
 
 @dataclass(eq=False)

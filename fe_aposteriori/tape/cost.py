@@ -191,6 +191,29 @@ class TapedCost:
         ]
 
 
+def traced(
+    compute: Callable[[], Result],
+    arguments: Sequence[fd.Function],
+    seed: Callable[[Result], Array | float],
+    library: Library | None = None,
+) -> tuple[Result, Array | float, Compiled | None]:
+    """The result of users' code, its ``seed``, and its compiled tape if it is on one."""
+    with recording() as tape:
+        sources = [argument.create_block_variable() for argument in arguments]
+        for source in sources:
+            source.save_output()
+        result = compute()
+        variable = getattr(result, "block_variable", None)
+    with stop_annotating():
+        weight = seed(result)
+    if variable is None:
+        return result, weight, None
+    own = Compiled(tape, sources, variable, library, is_fresh=True, tolerance=FUNCTION_TOLERANCE)
+    if own.flaw:
+        raise TapeError(f"A QoI or an error function cannot be differentiated. {own.flaw}")
+    return result, weight, own
+
+
 def differentiate(
     compute: Callable[[], Result],
     arguments: Sequence[fd.Function],
@@ -205,19 +228,9 @@ def differentiate(
     on which the result does not depend is None. Those for ``items``, which the code may read
     without being given them, follow. With ``shifts`` the result must be a number.
     """
-    with recording() as tape:
-        sources = [argument.create_block_variable() for argument in arguments]
-        for source in sources:
-            source.save_output()
-        result = compute()
-        variable = getattr(result, "block_variable", None)
-    with stop_annotating():
-        weight = seed(result)
-    if variable is None:
+    result, weight, own = traced(compute, arguments, seed, library)
+    if own is None:
         return result, [None] * (len(arguments) + len(items))
-    own = Compiled(tape, sources, variable, library, is_fresh=True, tolerance=FUNCTION_TOLERANCE)
-    if own.flaw:
-        raise TapeError(f"A QoI or an error function cannot be differentiated. {own.flaw}")
     used = {own.result}.union(*(s.causes for s in ancestors(own.program.steps, [own.result])))
     if any(own.reader.leaves.get(each) in following_a_control for each in used):
         warnings.warn(

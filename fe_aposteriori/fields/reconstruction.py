@@ -1,0 +1,192 @@
+"""A field of one degree more, from a least-squares fit on the patch around each cell.
+
+It keeps the values at the nodes of the field's own space, and adds the detail that a polynomial
+through the neighbours has between them.
+"""
+
+from itertools import combinations_with_replacement
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sparse
+from FIAT import FiniteElement
+from pyadjoint import no_annotations
+
+from .arrays import Array, Layout, Space, degree_of, fill, is_real, parts_of
+from .numbering import is_lagrange
+
+# A patch with fewer nodes than this, for each coefficient of the fit, takes a second ring of cells.
+NODES_PER_COEFFICIENT = 1.3
+CELLS_AT_ONCE, RIDGE = 5000, 1e-13
+
+
+def _powers(dimension: int, degree: int) -> list[tuple[int, ...]]:
+    """The monomials up to a degree, each as the axes that it multiplies, the highest last."""
+    axes = range(dimension)
+    return [each for k in range(degree + 1) for each in combinations_with_replacement(axes, k)]
+
+
+def can_reconstruct(space: Space) -> bool:
+    """It takes continuous Lagrange elements, and a flat mesh that is not periodic or tiny."""
+    mesh = space.mesh()
+    dimension = mesh.topological_dimension
+    return (
+        is_lagrange(space)
+        and not mesh.extruded
+        and dimension == mesh.geometric_dimension
+        and is_lagrange(coordinates := mesh.coordinates.function_space())
+        and degree_of(coordinates) == 1
+        and space.dim() >= 2 * space.block_size * len(_powers(dimension, degree_of(space) + 1))
+    )
+
+
+def _monomials(points: Array, powers: list[tuple[int, ...]]) -> Array:
+    """With one more axis before the last, in place of the first, which holds the coordinates."""
+    found = {(): np.ones(points.shape[1:])}
+    for each in powers[1:]:
+        found[each] = found[each[:-1]] * points[each[-1]]
+    return np.stack(list(found.values()), axis=-2)
+
+
+def _element(space: Space) -> FiniteElement:
+    element = space.finat_element
+    return getattr(element, "base_element", element).fiat_equivalent
+
+
+def _nodes(space: Space) -> Array:
+    return np.array([point for node in _element(space).dual_basis() for point in node.pt_dict])
+
+
+def _basis(space: Space, points: Array) -> Array:
+    """A row for each point of the reference cell."""
+    (values,) = _element(space).tabulate(0, points).values()
+    return np.asarray(values).T
+
+
+def _by_rows(values: Array, columns: Array, width: int) -> sparse.csr_array:
+    """From as many entries in each row."""
+    count = values.shape[-1]
+    entries = values.ravel(), np.broadcast_to(columns, values.shape).ravel()
+    starts = np.arange(0, values.size + 1, count)
+    return sparse.csr_array((*entries, starts), shape=(len(starts) - 1, width))
+
+
+class _Cells:
+    """This rank's cells with those of its halo, each in coordinates of its own."""
+
+    def __init__(self, space: Space) -> None:
+        self.nodes, field = space.cell_node_list, space.mesh().coordinates
+        self._geometry, self.count = field.function_space(), space.node_set.total_size
+        points = field.dat.data_ro_with_halos.reshape(-1, space.mesh().geometric_dimension)
+        self._corners = points[self._geometry.cell_node_list]
+        self._centres, reference = self._corners.mean(axis=1), _nodes(self._geometry)
+        # Each cell's own axes keep the fit well posed on a stretched mesh.
+        slopes = np.linalg.pinv(reference - reference.mean(axis=0))
+        self._to_local = np.linalg.inv(slopes @ self._corners)
+        self.positions = np.zeros((self.count, points.shape[1]))
+        self.positions[self.nodes] = self.at(_nodes(space))
+
+    def at(self, reference: Array) -> Array:
+        return _basis(self._geometry, reference) @ self._corners
+
+    def local(self, points: Array, cells: Array | slice = slice(None)) -> Array:
+        return np.moveaxis((points - self._centres[cells, None]) @ self._to_local[cells], -1, 0)
+
+    def patches(self, least: float) -> sparse.csr_array:
+        """The nodes of the cells that touch each cell."""
+        own = _by_rows(np.ones(self.nodes.shape), self.nodes, self.count)
+        neighbours = (own.T @ own).tocsr()
+        patches = own @ neighbours
+        for _ in range(2):
+            is_small = 1.0 * (np.diff(patches.indptr) < least)
+            if is_small.any():
+                patches = patches + (sparse.diags_array(is_small) @ patches) @ neighbours
+        return sparse.csr_array(patches)
+
+
+def _fit(cells: _Cells, powers: list[tuple[int, ...]], highest: int) -> sparse.csr_array:
+    """From the values at the nodes to each cell's coefficients of the highest degree."""
+    patches = cells.patches(NODES_PER_COEFFICIENT * len(powers))
+    sizes, blocks, order = np.diff(patches.indptr), [], []
+    for size in np.unique(sizes):
+        alike = np.flatnonzero(sizes == size)
+        for group in np.split(alike, range(CELLS_AT_ONCE, len(alike), CELLS_AT_ONCE)):
+            nodes = patches.indices[patches.indptr[group, None] + np.arange(size)]
+            points = cells.local(cells.positions[nodes], group)
+            values = _monomials(points, powers)
+            weighted = values / (0.5 + (points**2).sum(axis=0))[:, None] ** 2
+            normal = weighted @ values.swapaxes(1, 2) + RIDGE * size * np.eye(len(powers))
+            last = np.broadcast_to(np.eye(len(powers))[:, -highest:], (*normal.shape[:2], highest))
+            rows = np.linalg.solve(normal, last).swapaxes(1, 2) @ weighted
+            blocks.append(_by_rows(rows, nodes[:, None], cells.count))
+            order.append((highest * group[:, None] + np.arange(highest)).ravel())
+    return sparse.vstack(blocks, format="csr")[np.argsort(np.concatenate(order))]
+
+
+def _on_the_rim(space: Space) -> Array:
+    """The nodes of each exterior facet."""
+    facets, element = space.mesh().exterior_facets, _element(space)
+    closures = element.entity_closure_dofs()[space.mesh().topological_dimension - 1]
+    of_facet = np.array([closures[k] for k in sorted(closures)])
+    which = of_facet[facets.local_facet_dat.data_ro_with_halos.ravel()]
+    return np.take_along_axis(space.exterior_facet_node_map().values_with_halo, which, axis=1)
+
+
+class _Part:
+    """For a space that is not mixed."""
+
+    def __init__(self, space: Space) -> None:
+        degree, element = degree_of(space), space.ufl_element()
+        self.richer = fd.FunctionSpace(space.mesh(), element.reconstruct(degree=degree + 1))
+        self._field, cells = fd.Function(space), _Cells(space)
+        powers = _powers(space.mesh().topological_dimension, degree + 1)
+        highest = sum(len(each) > degree for each in powers)
+        self._fit, embedding = _fit(cells, powers, highest), _basis(space, _nodes(self.richer))
+        at_own, at_richer = (
+            _monomials(cells.local(cells.at(_nodes(each))), powers)[:, -highest:]
+            for each in (space, self.richer)
+        )
+        targets, count = self.richer.cell_node_list, self.richer.node_set.total_size
+        shares = 1 / np.bincount(targets.ravel())[targets]
+        details = shares[:, None] * (at_richer - at_own @ embedding.T)
+        self._spread = _by_rows(details, targets[:, None], count).T
+        cell, node = np.empty((2, count), dtype=int)
+        cell[targets], node[targets] = np.indices(targets.shape)
+        self._embed = _by_rows(embedding[node], cells.nodes[cell], cells.count)
+        self._rims = _on_the_rim(space), _on_the_rim(self.richer)
+
+    def __call__(self, values: Array) -> tuple[Array, Array]:
+        whole = fill(self._field, values).dat.data_ro_with_halos.reshape(self._fit.shape[1], -1)
+        detail = self._spread @ (self._fit @ whole)
+        # What is uniform along a facet is a Dirichlet value, and a multiplier must stay zero there.
+        facets, components = np.nonzero(np.ptp(whole[self._rims[0]], axis=1) == 0)
+        detail[self._rims[1][facets], components[:, None]] = 0.0
+        owned = self.richer.node_set.size
+        return (self._embed @ whole)[:owned].ravel(), detail[:owned].ravel()
+
+
+class Reconstruction:
+    """For any space whose parts are ``Real``, or pass `can_reconstruct`."""
+
+    @no_annotations
+    def __init__(self, space: Space, known: dict[Space, "Reconstruction"]) -> None:
+        self._layout = Layout([space])
+        self._parts: list[_Part | Reconstruction | None]
+        if len(space) == 1:
+            self._parts = [None if is_real(space) else _Part(space)]
+        else:
+            self._parts = [Reconstruction.of(part, known) for part in parts_of(space)]
+        spaces = [part.richer if part else space for part in self._parts]
+        self.richer: Space = fd.MixedFunctionSpace(spaces) if len(spaces) > 1 else spaces[0]
+
+    @classmethod
+    def of(cls, space: Space, known: dict[Space, "Reconstruction"]) -> "Reconstruction":
+        if space not in known:
+            known[space] = cls(space, known)
+        return known[space]
+
+    def __call__(self, values: Array) -> tuple[Array, Array]:
+        """The field as it is, and the detail that it lacks, both in the richer space."""
+        pairs = zip(self._parts, self._layout.split_parts(values))
+        same, detail = zip(*(part(own) if part else (own, 0 * own) for part, own in pairs))
+        return np.concatenate(same), np.concatenate(detail)

@@ -1,0 +1,113 @@
+"""A problem on one mesh, as a user's ``build`` poses it: a `FourDVar`, or their own tape."""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeAlias
+
+import firedrake as fd
+from pyadjoint import ReducedFunctional
+
+from ..assimilation.fourdvar import FourDVar, Search, parts_of_problem, solve_from
+from ..assimilation.observations import noise_of
+from ..assimilation.sensors import numbering_of
+from ..estimator.analyse import cost_of, minimised
+from ..estimator.analysis import Analysis, optimum_of
+from ..estimator.qoi import require_arguments
+from ..exceptions import InputError, TrustWarning
+from ..fields.arrays import Array, Space
+from ..fields.cells import mesh_of
+from ..tape.blocks import recording
+from ..tape.cost import TapedCost
+
+Builder: TypeAlias = Callable[..., FourDVar | ReducedFunctional]
+
+
+class Posed:
+    """``parts`` is None for a tape of the user's own, which has no known prior and no marks."""
+
+    def __init__(
+        self, problem: FourDVar | ReducedFunctional, cost: TapedCost | None = None
+    ) -> None:
+        self.problem, self._cost = problem, cost
+        self.parts = parts_of_problem(problem) if isinstance(problem, FourDVar) else None
+        if self.parts and self.parts.model_noise is not None:
+            raise InputError(
+                "With model_noise each step adds an error, so a finer discretisation poses another "
+                "problem. Estimate the discretisation error without it."
+            )
+        self.layout = self.parts.layout if self.parts else self._own_cost.layout
+
+    @classmethod
+    def of(cls, analysis: Analysis) -> "Posed":
+        return cls(analysis.problem, optimum_of(analysis).cost)
+
+    @cached_property
+    def _own_cost(self) -> TapedCost:
+        return self._cost or cost_of(self.problem)
+
+    def cost(self, point: Array) -> TapedCost:
+        return self.parts.record(point).cost if self.parts else self._own_cost
+
+    @cached_property
+    def space(self) -> Space:
+        """That of the states: the largest that is solved for."""
+        if self.parts:
+            return self.parts.model.space
+        solved = (step.output.space for step in self._own_cost.sweeps.needed if step.is_solve)
+        spaces = [each for each in dict.fromkeys(solved) if each is not None] or self.layout.spaces
+        return max(spaces, key=lambda each: each.dim())
+
+    @property
+    def mesh(self) -> fd.MeshGeometry:
+        return mesh_of(self.space)
+
+    @property
+    def steps(self) -> int:
+        """On a tape with no marks, the solves."""
+        if self.parts:
+            return len(self.parts.model.times) - 1
+        needed = self._own_cost.sweeps.needed
+        return sum(step.is_solve for step in needed) or len(needed)
+
+    def solve(self, start: Array | None, rtol: float, atol: float = 0.0) -> Analysis:
+        if self.parts is None:
+            return minimised(self.problem, self._own_cost, start, rtol, atol)
+        if start is None:
+            return self.problem.solve(rtol=rtol, progress=False)
+        search = Search(None, "l-bfgs", None, rtol, 1000, True, False, atol)
+        return solve_from(self.problem, start, search)
+
+
+def posed(build: Builder, mesh: fd.MeshGeometry, step: float | None) -> Posed:
+    if step is None:
+        require_arguments(build, "mesh", "Without step=, build")
+    else:
+        require_arguments(build, "mesh, step", "With step=, build")
+    with recording():  # On a tape of its own, so that the user's stays as it is.
+        problem = build(mesh) if step is None else build(mesh, step)
+    if not isinstance(problem, FourDVar | ReducedFunctional):
+        raise InputError(
+            f"build must return a FourDVar or a ReducedFunctional, not a {type(problem).__name__}."
+        )
+    if (found := Posed(problem)).mesh is not mesh:
+        raise InputError("build must return a problem on the mesh that it is given.")
+    return found
+
+
+def warn_if_the_cost_depends_on_the_mesh(coarse: Posed, fine: Posed) -> None:
+    if coarse.parts is None or fine.parts is None:
+        return
+    reason = None
+    if coarse.parts.prior.depends_on_mesh:
+        reason = "The prior is diagonal. Use Covariance.correlated or Covariance.white"
+    for before, after in zip(coarse.parts.observations, fine.parts.observations):
+        by_value = noise_of(before).kind in ("diagonal", "dense", "full")
+        if len(before) != len(after) and (by_value or not numbering_of(before.sensors)):
+            reason = "The number of observations changes with the discretisation. Keep it fixed"
+    if reason:
+        warnings.warn(
+            f"Each mesh poses a different problem, so a refinement study is meaningless. {reason}.",
+            TrustWarning,
+            stacklevel=3,
+        )
