@@ -28,6 +28,7 @@ from firedrake import (
 )
 from firedrake.adjoint import Control, ReducedFunctional
 from paper_setting import HOUR, REGION, WAVE
+from ufl.classes import Expr
 
 import fe_aposteriori as fa
 
@@ -39,7 +40,7 @@ PROBES = [(x, y) for x in np.linspace(0.13, 0.87, 5) for y in np.linspace(0.11, 
 DIRECT = {"snes_type": "ksponly", "ksp_type": "preonly", "pc_type": "lu"}
 
 
-def bump(mesh: MeshGeometry, centre: list[float], width: float) -> object:
+def bump(mesh: MeshGeometry, centre: list[float], width: float) -> Expr:
     offset = SpatialCoordinate(mesh) - Constant(centre[: mesh.geometric_dimension])
     return exp(-dot(offset, offset) / Constant(width**2))
 
@@ -204,7 +205,7 @@ with fa.Output.from_command_line(argparse.ArgumentParser(description=__doc__)) a
             "adaptive_error_ratio": abs(race.table.actual.iloc[-1]) / goal,
         }
         output.print(
-            f"To an error of {goal:.1e}: uniform {uniform_seconds:.1f} s, adaptive {adaptive_seconds:.1f} s"
+            f"To {goal:.1e}: uniform {uniform_seconds:.1f} s, adaptive {adaptive_seconds:.1f} s"
         )
 
         regional = fa.ShallowWater.mean_height(REGION)

@@ -4,11 +4,11 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from .exceptions import InputError, TrustWarning
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 # How long a rank that has failed waits to learn whether all the others have too.
 PATIENCE_SECONDS = 5.0
 _SET_BY_LAUNCHERS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PMIX_RANK")
+Result = TypeVar("Result")
 
 
 @cache
@@ -31,6 +32,24 @@ def ranks() -> "MPI.Comm | None":
 
 def is_first_rank() -> bool:
     return (comm := ranks()) is None or comm.rank == 0
+
+
+def on_first_rank(comm: "MPI.Comm", work: Callable[[], Result]) -> Result:
+    """Do file work on one rank, and give its result or its error to all."""
+    result = error = None
+    if comm.rank == 0:
+        try:
+            result = work()
+        except OSError as failure:
+            name = str(failure.filename).partition("/.unfinished-")[0]
+            who = f" for user {os.geteuid()}" if isinstance(failure, PermissionError) else ""
+            error = InputError(f"Cannot use {name}: {failure.strerror}{who}.")
+        except InputError as failure:
+            error = failure
+    result, error = comm.bcast((result, error))
+    if error:
+        raise error
+    return result
 
 
 def say(text: str, *, error: bool = False) -> None:

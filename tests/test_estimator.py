@@ -4,7 +4,6 @@ from functools import cache
 
 import numpy as np
 import pytest
-from checkpoint_schedules import SingleMemoryStorageSchedule
 from firedrake import (
     Constant,
     DirichletBC,
@@ -353,18 +352,6 @@ def test_slips_that_would_give_a_silent_zero():
         impact.estimate(lambda k, x, m: x)
     with pytest.warns(fa.TrustWarning, match="Use the x and m"):
         impact.estimate(cost_error=lambda k, x, m: mean(u))
-
-
-def test_checkpoint_schedule_is_refused():
-    m = Function(FunctionSpace(UnitIntervalMesh(2), "CG", 1))
-    with annotating() as tape:
-        tape.enable_checkpointing(SingleMemoryStorageSchedule())
-        trajectory = Trajectory()
-        u = m.copy(deepcopy=True)
-        trajectory.mark(u)
-        rf = ReducedFunctional(assemble(u**2 * dx), Control(m))
-    with pytest.raises(fa.TapeError, match="checkpoint schedule"):
-        impact_factors(rf, trajectory, mean, m)
 
 
 def test_a_tape_that_does_not_replay_is_refused_also_after_optimising():

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 from firedrake import (
@@ -8,8 +10,10 @@ from firedrake import (
     NonlinearVariationalSolver,
     SpatialCoordinate,
     TestFunction,
+    UnitCubeMesh,
     UnitIntervalMesh,
     UnitSquareMesh,
+    VectorFunctionSpace,
     assemble,
     cos,
     ds,
@@ -17,10 +21,16 @@ from firedrake import (
     grad,
     inner,
     pi,
+    solve,
 )
-from support import ROOT, flat
+from firedrake.adjoint import Control, ReducedFunctional, get_working_tape
+from hypothesis import given
+from hypothesis import strategies as st
+from support import ROOT, annotating, flat
+from waves import optimum_of
 
 import fe_aposteriori as fa
+from fe_aposteriori.fields.reconstruction import Reconstruction
 
 END, KAPPA, BETA = 0.5, 0.1, 0.2
 
@@ -138,6 +148,135 @@ def test_adaptivity_finds_the_corner_and_says_why_it_stopped():
         1, abs=0.3
     )
     assert fa.adaptive_study(cornered, qoi, mesh, tolerance=1.0).stopped == "tolerance"
+
+
+def own_script(mesh, step=None):
+    """`one_mode` in plain Firedrake, by backward Euler. With no step it takes one."""
+    V = FunctionSpace(mesh, "CG", 1)
+    m, u, old, v = Function(V), Function(V), Function(V), TestFunction(V)
+    F = ((u - old) / Constant(step or END) * v + KAPPA * inner(grad(u), grad(v))) * dx
+    solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, u))
+    control = Control(m)
+    old.assign(m)
+    for _ in range(round(END / (step or END))):
+        solver.solve()
+        old.assign(u)
+    data = Function(V).interpolate(mode(mesh))
+    return ReducedFunctional(assemble((BETA * m**2 + (u - data) ** 2) / 2 * dx), control)
+
+
+ONE_STEP = exact(np.log(1 + KAPPA * np.pi**2 * END) / END)
+
+
+def test_an_own_script_needs_no_finer_mesh_and_no_order():
+    meshes = []
+
+    def build(mesh, step):
+        meshes.append(mesh)
+        return own_script(mesh, step)
+
+    study = fa.uniform_study(
+        build, amplitude, UnitIntervalMesh(32), 1 / 16, levels=2, reference=exact()
+    )
+    np.testing.assert_allclose(study.table.effectivity, 1, atol=0.03)
+    assert study.table.order[1] == pytest.approx(1, abs=0.1) and len(set(meshes)) == 2
+    assert all(level.method.startswith("reconstruction") for level in study.levels)
+    assert not get_working_tape().get_blocks()
+
+
+@pytest.mark.parametrize(("careful", "quadrilateral"), [(False, True), (True, False)])
+def test_the_error_in_space_of_an_own_analysis(careful, quadrilateral):
+    with annotating():
+        functional = own_script(UnitSquareMesh(20, 12, quadrilateral=quadrilateral))
+    analysis = fa.analyse(functional, optimum_of(functional), progress=False)
+    error = fa.discretisation_error(analysis, amplitude, own_script, careful=careful)
+    assert error.method.startswith("a finer mesh" if careful else "reconstruction")
+    assert error.space == pytest.approx(error.value - ONE_STEP, rel=0.03 if careful else 0.07)
+    assert flat(error.by_cell).sum() == pytest.approx(error.space)
+    table = analysis.budget(amplitude, discretisation=error).table
+    assert table.loc["discretisation: space", "bias"] == error.space
+
+
+@given(st.sampled_from([(1, 1), (1, 3), (2, 1), (2, 2), (3, 1)]), st.integers(0, 10**6))
+def test_a_polynomial_of_one_degree_more_is_reconstructed(kind, seed):
+    space, reconstruction = reconstructed_space(*kind)
+    positions = lambda V: flat(
+        Function(VectorFunctionSpace(V.mesh(), V.ufl_element())).interpolate(
+            SpatialCoordinate(V.mesh())
+        )
+    )
+    slope = np.random.default_rng(seed).uniform(0.5, 1, kind[0])
+    polynomial = lambda V: (positions(V).reshape(-1, kind[0]) @ slope - 0.3) ** (kind[1] + 1)
+    same, detail = reconstruction(polynomial(space))
+    assert np.allclose(same + detail, polynomial(reconstruction.richer), atol=1e-7) and detail.any()
+
+
+@cache
+def reconstructed_space(dimension, degree):
+    mesh = [UnitIntervalMesh, UnitSquareMesh, UnitCubeMesh][dimension - 1](*[4] * dimension)
+    return (space := FunctionSpace(mesh, "CG", degree)), Reconstruction(space, {})
+
+
+def lumped(mesh):
+    V = FunctionSpace(mesh, "CG", 1)
+    m, u, v = Function(V), Function(V), TestFunction(V)
+    F = (u - m) / END * v * dx(degree=1) + KAPPA * inner(grad(u), grad(v)) * dx
+    solve(F == 0, u)
+    cost = assemble((BETA * m**2 + (u - mode(mesh)) ** 2) / 2 * dx(degree=6))
+    return ReducedFunctional(cost, Control(m))
+
+
+def test_what_a_reconstruction_cannot_see_takes_a_finer_mesh():
+    study = fa.uniform_study(lumped, amplitude, UnitIntervalMesh(16), levels=2, reference=ONE_STEP)
+    first, second = (level.method for level in study.levels)
+    assert "integrated roughly" in first and "assumed order" in first and "assumed" not in second
+    np.testing.assert_allclose(study.table.effectivity, 1, atol=0.03)
+    analysis = study.levels[1].analysis
+    error = fa.discretisation_error(analysis, amplitude, lumped, coarser=UnitIntervalMesh(12))
+    assert "coarser mesh" in error.method and error.space == pytest.approx(
+        error.value - ONE_STEP, rel=0.03
+    )
+    for message, mistake in {
+        "fewer cells": {"coarser": UnitIntervalMesh(40)},
+        "on any mesh": {"qoi": analysis.problem.functional},
+        "FourDVar or a ReducedFunctional": {"build": lambda mesh: None},
+    }.items():
+        with pytest.raises(fa.InputError, match=message):
+            fa.discretisation_error(analysis, **{"qoi": amplitude, "build": lumped} | mistake)
+
+
+def test_the_order_at_a_corner_is_observed():
+    mesh, qoi = fa.read_mesh(ROOT / "meshes" / "l_shape.msh"), lambda m: assemble(m * dx)
+    study = fa.uniform_study(cornered, qoi, mesh, levels=3, reference_levels=1)
+    np.testing.assert_allclose(study.table.effectivity, 1, atol=0.1)
+    assert study.table.order[2] == pytest.approx(4 / 3, abs=0.1)
+    assert (
+        study.levels[0].method.startswith("a finer mesh") and "finer" not in study.levels[2].method
+    )
+    alone = fa.discretisation_error(study.levels[2].analysis, qoi, cornered)
+    assert "gathers at a point" in alone.method
+    assert alone.space == pytest.approx(study.table.actual[2], rel=0.1)
+    adapted = fa.adaptive_study(cornered, qoi, mesh, fraction=0.8)
+    sizes = (adapted.table.estimate / adapted.table["std"]).abs()
+    assert adapted.stopped == "budget" and sizes.iloc[-1] <= 0.1 < sizes.iloc[-2]
+    last = adapted.levels[-1].analysis.budget(qoi)
+    assert abs(last.bias) < 0.05 * abs(adapted.levels[-1].total)
+    assert adapted.table["std"].iloc[-1] == pytest.approx(last.std, rel=1e-3)
+
+
+def test_a_mesh_that_is_too_coarse_is_called_so():
+    def build(mesh):
+        V = FunctionSpace(mesh, "CG", 1)
+        data = [Function(V).interpolate(cos(7 * pi * SpatialCoordinate(mesh)[0]))]
+        noise = fa.Covariance.white(V, 1)
+        observations = fa.Observations(fa.Sensors.of_field(V), [1e-3], data, covariance=noise)
+        return fa.FourDVar(fa.Heat(V, [0, 1e-3], KAPPA), Function(V), noise, observations)
+
+    energy = lambda m: assemble(m**2 * dx)
+    with pytest.warns(fa.TrustWarning, match="too coarse"):
+        error = fa.discretisation_error(build(UnitIntervalMesh(10)).solve(), energy, build)
+    assert error.doubts and "BUT" in str(error)
+    assert not fa.discretisation_error(build(UnitIntervalMesh(200)).solve(), energy, build).doubts
 
 
 def test_a_diagonal_prior_is_called_meaningless():

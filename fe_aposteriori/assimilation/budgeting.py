@@ -59,7 +59,7 @@ class Sensitivities:
 
     def model_bias(self, errors: Errors, model: Model | None) -> ErrorEstimate:
         """Only a forcing needs the model."""
-        forcing, space = forcing_error(errors), weights_of(self.impact).states[0].space
+        forcing, space = forcing_error(errors), weights_of(self.impact).state_space
         term = model.forcing_term(forcing) if model and forcing else None
         return self.impact.estimate(model_error(errors, space), equation_error=term)
 
@@ -73,8 +73,7 @@ class Sensitivities:
             image = noise.background.action(other.background)
             background[0] = weights.layout.dot(self.background, image)
         if noise.model:
-            image = noise.model.apply(weights_of(other.impact).model_weights)
-            model = noise.model.by_step(weights.model_weights, image)
+            model = noise.model.by_step(weights, weights_of(other.impact))
         return self.data * noise.data.action(other.data), background, model
 
 

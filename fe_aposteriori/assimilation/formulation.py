@@ -21,7 +21,7 @@ from ..tape.trajectory import Trajectory
 from .errors import background_error, forcing_error, model_error, require_errors
 from .misfits import BackgroundMisfit, DataMisfit
 from .observations import Observations, channels_of, finite_per_observation, noise_of, per_name
-from .recording import Recording, record
+from .recording import Recording, record, record_within
 
 
 @dataclass(eq=False)
@@ -40,6 +40,7 @@ class Formulation:
     model_noise: Covariances | None = None
     loss: str | None = None
     library: Library = field(default_factory=Library)
+    memory_limit: float | None = None
 
     def __post_init__(self) -> None:
         sets = self.observations
@@ -72,8 +73,14 @@ class Formulation:
 
     def record(self, point: Array | None = None) -> Recording:
         """A new recording, of what the model's fields hold now."""
-        _, trajectory, tape = self.tape(self.background if point is None else point)
-        recording = Recording(tape, trajectory, self.layout, self._data)
+        point, data = self.background if point is None else point, self._data
+        if self.memory_limit is None:
+            _, trajectory, tape = self.tape(point)
+        else:
+            background = BackgroundMisfit(self.layout, self.background, self.prior)
+            parts = (self.model, self.layout, point, background, data, self.library)
+            trajectory, tape, data = record_within(self.memory_limit, *parts)
+        recording = Recording(tape, trajectory, self.layout, data)
         if not returns_new_states(self.model):
             warn_of_misplaced_marks(recording.cost)
         return recording
@@ -83,13 +90,13 @@ class Formulation:
         layout, pieces = self.layout, self.layout.split(point)[len(self.layout.shown.spaces) :]
         with stop_annotating():
             errors, control = list(map(function, layout.hidden, pieces)), layout.functions(point)
-            states = (
-                list(states_of(self.model, control, errors)) if errors else self.model.run(control)
-            )
-            fields = [each.observed_fields(states) for each in self._data]
-        return np.concatenate(
-            [each.apply([view(f) for f in own]) for each, own in zip(self._data, fields)]
-        )
+            channels: list[list[Array]] = [[] for _ in self._data]
+            for k, state in enumerate(states_of(self.model, control, errors)):
+                for each, own in zip(self._data, channels):
+                    if (seen := each.observed_field(k, state)) is not None:
+                        own.append(each.channels(view(seen)))
+        pairs = zip(self._data, channels)
+        return np.concatenate([each.on_channels().apply(list(own)) for each, own in pairs])
 
     def per_observation(self, given: PerSet, what: str, unnamed: float = 0.0) -> Array:
         sets = self.observations

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from pyadjoint import ReducedFunctional
@@ -14,15 +15,18 @@ from ..estimator.covariance_kinds import Operator
 from ..estimator.minimise import minimise
 from ..estimator.optimum import Optimum
 from ..estimator.quasi_newton import Preconditioner, as_preconditioner
+from ..estimator.resuming import ResumeFile
 from ..estimator.stated import Errors, Noise, PerSet
 from ..exceptions import InputError, TapeError, TrustWarning
 from ..fields.arrays import Array, Control, Layout, enlist, function
 from ..fields.checks import checked_control
 from ..models.model import Model, returns_new_states
+from ..operators.library import Library
 from ..progress import progress_of
 from ..spelling import nearest
 from ..tape.accelerate import accelerate
 from ..tape.compiled import Watch, adopt
+from ..tape.memory import checked_limit, for_operators
 from ..tape.trajectory import Trajectory
 from .budgeting import Assimilation
 from .callbacks import WithCallbacks
@@ -50,6 +54,7 @@ class Search:
     verify: bool
     progress: bool
     atol: float = 0.0
+    resume: ResumeFile | None = None
 
 
 class FourDVar:
@@ -208,6 +213,8 @@ class FourDVar:
         max_iterations: int = 1000,
         verify: bool = True,
         progress: bool = True,
+        memory_limit: float | None = None,
+        resume: str | Path | None = None,
     ) -> "Analysis[FourDVar]":
         """Minimise the cost. If that does not converge, there is a `TrustWarning`.
 
@@ -230,17 +237,25 @@ class FourDVar:
         verify
             Whether your own model is run again at the optimum, to test its tape; and whether
             budgets test themselves.
+        memory_limit
+            The bytes of states, matrices and factors to keep, over all ranks. What does not fit is
+            computed again from checkpoints. It also holds for the studies of this analysis.
+        resume
+            A file in which each iteration is saved. If it exists, the search goes on from there.
         """
+        is_same = checked_limit(memory_limit) in (None, self._parts.memory_limit)
+        problem = self if is_same else limited(self, memory_limit)
         layout = self._parts.layout
         point = self._parts.background if start is None else checked_control(start, layout, "start")
         limits = Bounds.parsed(bounds, layout)
         search = Search(limits, method, preconditioner, rtol, max_iterations, verify, progress)
-        if self._parts.loss == "student-t" and start is None:
+        file = None if resume is None else ResumeFile(resume, layout)
+        if self._parts.loss == "student-t" and start is None and not (file and file.read()):
             # Far from the data all of them would be ignored, so a convex loss leads the way.
             rough = replace(search, rtol=max(rtol, 1e-4), verify=False)
             with warnings.catch_warnings(action="ignore", category=TrustWarning):
-                point = optimum_of(variant(self, loss="huber")._minimised(point, rough)).point
-        return self._minimised(point, search)
+                point = optimum_of(variant(problem, loss="huber")._minimised(point, rough)).point
+        return problem._minimised(point, replace(search, resume=file))
 
     def _minimised(self, point: Array, search: "Search") -> "Analysis[FourDVar]":
         point = point if search.bounds is None else search.bounds.clipped(point)
@@ -259,6 +274,7 @@ class FourDVar:
                 max_iterations=search.max_iterations,
                 report=report,
                 atol=search.atol,
+                resume=search.resume,
             )
         if search.verify and not returns_new_states(self.model):
             self._require_faithful_tape(recording, first_prediction, minimum.point)
@@ -293,6 +309,14 @@ def variant(problem: FourDVar, **changes: object) -> FourDVar:
     own |= {"model_noise": problem._parts.model_noise, "loss": problem._parts.loss}
     other = FourDVar(**own | changes)  # type: ignore[arg-type]
     other._parts.library = problem._parts.library
+    other._parts.memory_limit = problem._parts.memory_limit
+    return other
+
+
+def limited(problem: FourDVar, memory_limit: float | None) -> FourDVar:
+    other = variant(problem)
+    other._parts.memory_limit = memory_limit
+    other._parts.library = Library(for_operators(memory_limit))
     return other
 
 

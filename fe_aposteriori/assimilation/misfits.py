@@ -67,16 +67,15 @@ class Sampling:
         shape = (len(observations), len(self.steps) * self._width)
         self.select = sparse.csr_array((weights.data, (weights.row, columns)), shape=shape)
 
+    def of_channels(self, channels: Pieces) -> Array:
+        """With the values of all channels at each of the steps. None stands for zeros."""
+        rows = [np.zeros(self._width) if each is None else each for each in channels]
+        return self.select @ np.concatenate(rows)
+
     def of_fields(self, matrix: sparse.csr_array, fields: Pieces) -> Array:
         """With a field for each of the steps, and the matrix that gives its channels."""
-        channels = np.zeros((len(self.steps), self._width))
-        for row, field in zip(channels, fields):
-            if field is not None:
-                row[:] = matrix @ field
-        return global_sum(self._comm, self.select @ channels.ravel())
-
-    def of_states(self, matrix: sparse.csr_array, states: Sequence[Array | None]) -> Array:
-        return self.of_fields(matrix, [states[step] for step in self.steps])
+        own = self.of_channels([None if each is None else matrix @ each for each in fields])
+        return global_sum(self._comm, own)
 
 
 def _marginal(weigh: Operator, left_out: Array) -> Operator:
@@ -115,21 +114,43 @@ class DataMisfit:
         self._loss = None if loss is None else LOSSES[loss]
         self._precisions = np.empty(0) if loss is None else 1 / table["std"].to_numpy()
         self._sampling = Sampling(observations, interpolation_in_time(table.time.to_numpy(), times))
+        self.steps = self._sampling.steps
+        self._steps, self._reads_channels = set(self._sampling.steps), False
         self._select_transposed = self._sampling.select.T.tocsr()
         self._transposed = matrix_of(self.sensors).T.tocsr()
 
     def observed_fields(self, states: Sequence[fd.Function]) -> list[fd.Function]:
-        nonlinear = nonlinear_part_of(self.sensors) or (lambda state: state)
-        return [nonlinear(states[step]) for step in self._sampling.steps]
+        return [self.observed_field(step, states[step]) for step in self._sampling.steps]
+
+    def observed_field(self, step: int, state: fd.Function) -> fd.Function | None:
+        """None if no observation reads that step."""
+        if step not in self._steps:
+            return None
+        return nonlinear(state) if (nonlinear := nonlinear_part_of(self.sensors)) else state
+
+    def channels(self, field: Array) -> Array:
+        return global_sum(self.sensors.space.comm, matrix_of(self.sensors) @ field)
+
+    def from_channels(self, weights: Array) -> Array:
+        return self._transposed @ weights
+
+    def on_channels(self) -> "DataMisfit":
+        """The same misfit, of the `channels` of each observed field."""
+        other = copy.copy(self)
+        other._reads_channels = True
+        return other
 
     def apply(self, fields: Pieces) -> Array:
+        if self._reads_channels:
+            return self._sampling.of_channels(fields)
         return self._sampling.of_fields(matrix_of(self.sensors), fields)
 
     def _by_step(self, weighted: Array) -> Array:
         return (self._select_transposed @ weighted).reshape(len(self._sampling.steps), -1)
 
     def transpose(self, weighted: Array) -> Pieces:
-        return [self._transposed @ row for row in self._by_step(weighted)]
+        rows = self._by_step(weighted)
+        return list(rows if self._reads_channels else map(self.from_channels, rows))
 
     def sampler(self, space: Space) -> Callable[[Array], Pieces] | None:
         if self._is_whole or nonlinear_part_of(self.sensors):

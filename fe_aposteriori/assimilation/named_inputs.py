@@ -52,6 +52,6 @@ class NamedInputs:
             for f in self.fields.values()
         ]
         own = zip(self._sets, by_set(by_data), by_set(recording.latest_slope()))
-        of_sensors = np.concatenate([each.gradient(s, w, cost.states) for each, s, w in own])
+        of_sensors = np.concatenate([each.gradient(s, w, cost) for each, s, w in own])
         merged = np.bincount(self._of_sensors[0], of_sensors)
         return np.concatenate([self._model.gradient(cost, qoi), of_fields, merged])

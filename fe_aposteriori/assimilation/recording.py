@@ -11,11 +11,12 @@ from ..exceptions import TapeError
 from ..fields.arrays import Array, Layout, enlist
 from ..models.model import Model, states_of
 from ..operators.library import Library
-from ..tape.array_steps import LeastSquares
+from ..tape.array_steps import Combination, LeastSquares, Linear
 from ..tape.blocks import least_squares, recording
 from ..tape.compiled import Compiled, Watch
 from ..tape.cost import TapedCost, marked_states
-from ..tape.step import Variable
+from ..tape.forgetful import ForgetfulTape
+from ..tape.step import Step, Variable
 from ..tape.trajectory import Trajectory
 from .misfits import BackgroundMisfit, DataMisfit
 
@@ -46,6 +47,47 @@ def record(
     if copy.flaw:
         raise TapeError(copy.flaw)
     return functional, trajectory, copy
+
+
+def record_within(
+    limit: float,
+    model: Model,
+    layout: Layout,
+    point: Array,
+    background: BackgroundMisfit,
+    data: Sequence[DataMisfit],
+    library: Library,
+) -> tuple[Trajectory, Compiled, list[DataMisfit]]:
+    """With few states in memory at any time. The misfits read what was measured of each."""
+    trajectory, observed = Trajectory(), [Trajectory() for _ in data]
+    with recording(tape := ForgetfulTape()):
+        fields, shown = enlist(layout.whole.functions(point)), len(layout.shown.spaces)
+        sources = [Control(each).block_variable for each in fields]
+        total = least_squares(background, fields)
+        for k, state in enumerate(states_of(model, layout.delist(fields[:shown]), fields[shown:])):
+            trajectory.mark(state)
+            for each, own in zip(data, observed):
+                if (seen := each.observed_field(k, state)) is not None and seen is not state:
+                    own.mark(seen)
+            tape.forget()
+    copy = Compiled(tape, sources, total.block_variable, library, is_fresh=True, limit=limit)
+    if copy.flaw:
+        raise TapeError(copy.flaw)
+    states = marked_states(copy, trajectory)
+    steps, terms, misfits = (
+        list[Step](),
+        [(1.0, copy.result)],
+        [each.on_channels() for each in data],
+    )
+    for each, misfit, own in zip(data, misfits, observed):
+        read = marked_states(copy, own) if len(own) else [states[k] for k in each.steps]
+        maps = each.channels, each.from_channels
+        samples = [Linear("misfit", None, (v, *maps)) for v in read]
+        steps += [*samples, LeastSquares(misfit, [sample.output for sample in samples])]
+        terms.append((1.0, steps[-1].output))
+    for step in (*steps, Combination(terms, None)):
+        copy.result = copy.reader.add(step)
+    return trajectory, copy, misfits
 
 
 class Recording:

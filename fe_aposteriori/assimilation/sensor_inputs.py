@@ -1,6 +1,5 @@
 """What a QoI owes to each sensor's offset, position and clock."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -12,12 +11,12 @@ from mpi4py import MPI
 
 from ..estimator.budget import uniform_readings
 from ..exceptions import InputError
-from ..fields.arrays import Array
+from ..fields.arrays import Array, global_sum
 from ..fields.cells import mesh_of
 from ..fields.points import evaluation_matrix
 from ..models import geography
 from ..models.sphere import RADIUS
-from ..tape.step import Variable
+from ..tape.cost import TapedCost
 from .misfits import Sampling, interpolation_in_time
 from .observations import Observations
 from .sensors import AXES, Sensors, matrix_of, nonlinear_part_of, numbering_of
@@ -118,10 +117,20 @@ class SensorInputs:
     def offsets_with(self, errors: Array) -> list[str]:
         return list(self._offsets[np.unique(self._channel[errors != 0])])
 
-    def gradient(self, by_data: Array, slope: Array, states: Sequence[Variable]) -> Array:
+    def gradient(self, by_data: Array, slope: Array, cost: TapedCost) -> Array:
+        step_of, comm = {state: k for k, state in enumerate(cost.states)}, cost.layout.comm
+        read = {k for _, sampling, _ in self._derivatives for k in sampling.steps}
+        seen: dict[int, list[tuple[Array, Array]]] = {}
+        for step in cost.sweeps.revisited() if read else ():
+            if (k := step_of.get(state := step.output, -1)) in read:
+                tangent = state.or_zero(state.tangent)
+                seen[k] = [(H @ state.value, H @ tangent) for _, _, H in self._derivatives]
         parts = [np.bincount(self._channel, by_data * self._units)]
-        for _, sampling, matrix in self._derivatives:
-            effects = slope * sampling.of_states(matrix, [each.tangent for each in states])
-            effects -= by_data * sampling.of_states(matrix, [each.value for each in states])
-            parts.append(np.bincount(self._owner, effects))
+        for index, (_, sampling, _) in enumerate(self._derivatives):
+            values, tangents = map(
+                sampling.of_channels, map(list, zip(*(seen[k][index] for k in sampling.steps)))
+            )
+            parts.append(
+                np.bincount(self._owner, global_sum(comm, slope * tangents - by_data * values))
+            )
         return np.concatenate(parts)

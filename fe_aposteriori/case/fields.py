@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import firedrake as fd
+import numpy as np
 
+from ..estimator.analysis import states_at
 from ..estimator.factors import weights_of
 from ..estimator.quasi_newton import l2_riesz_map
 from ..fields.arrays import enlist, function, view
@@ -25,7 +27,8 @@ def analysis_fields(solved: Solved) -> dict[str, Titled]:
         increment = function(control.function_space(), view(control) - view(background))
         fields[f"analysis_{name}"] = Titled(f"Analysed {label}", control)
         fields[f"increment_{name}"] = Titled(f"Analysis − background: {label}", increment)
-    return fields | {"final_state": Titled("Final state", solved.analysis.states[-1])}
+    (last,) = states_at(solved.analysis, [-1])
+    return fields | {"final_state": Titled("Final state", last)}
 
 
 def qoi_fields(solved: Solved, qoi: str) -> dict[str, Titled]:
@@ -35,8 +38,8 @@ def qoi_fields(solved: Solved, qoi: str) -> dict[str, Titled]:
         for name, field in zip(solved.prepared.case.priors, enlist(budget.impact.influence))
     }
     weights = weights_of(budget.impact)
-    state = weights.states[0]
-    summed = function(state.space, l2_riesz_map(state.layout)(weights.model_weights.sum(axis=0)))
+    total = sum(weights.states[k + 1].second_adjoint for k in weights.in_turn(len(weights.solves)))
+    summed = function(weights.state_space, l2_riesz_map(weights.outline.layout)(np.asarray(total)))
     fields["model_sensitivity"] = Titled("Sensitivity to an error in every step", summed)
     if keys.model or getattr(keys, "forcing", None):
         fields["model_bias"] = Titled("Density of the model's bias", budget.model.field())

@@ -38,8 +38,8 @@ def _solve_a_small_problem() -> None:
 
     import fe_aposteriori as fa
 
-    from ..files.results.output import on_first_rank
     from ..files.results.paraview import write_fields
+    from ..process import on_first_rank
 
     space = fd.FunctionSpace(fd.UnitIntervalMesh(max(8, 4 * fd.COMM_WORLD.size)), "CG", 1)
     sensors = fa.Sensors.at_points(space, [0.3, 0.8])

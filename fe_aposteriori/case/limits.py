@@ -46,16 +46,18 @@ def built_in_size(case: Case, steps: int, observations: int) -> Size | None:
     return Size(math.prod(nodes), len(nodes), steps, observations)
 
 
-def _bytes_for(case: Case, size: Size) -> float:
+def _bytes_for(case: Case, size: Size, limit_gb: float | None = None) -> float:
     tape, factors = VECTORS[case.model.kind]
     n, qois = size.unknowns, len(case.qois)
     # Entries of the sparse factors in nested-dissection order, for the model and the prior.
     fill = {1: 10, 2: 20 * math.log2(n), 3: 30 * n ** (1 / 3)}[size.dimension]
     room = SHARE_OF_STEP_MATRICES * SHARE_OF_MEMORY * available_memory()
+    trajectory = (size.steps + 1) * 8.0 * n * (tape + qois * factors)
+    trajectory += min(STEP_MATRICES[case.model.kind] * n * size.steps, room)
     return (
-        (size.steps + 1) * (8 * n * (tape + qois * factors) + STEP_BYTES)
+        min(trajectory, GB * (limit_gb or math.inf))
+        + (size.steps + 1) * STEP_BYTES
         + 12 * n * fill
-        + min(STEP_MATRICES[case.model.kind] * n * size.steps, room)
         + min(OPTIMISER_BYTES, 8 * n * 800)
         + OBSERVATION_BYTES * size.observations * (1 + qois)
     )
@@ -67,18 +69,21 @@ def check_size(case: Case, size: Size) -> float:
     # An estimate of the discretisation error works on a mesh finer than that of its level.
     sizes = [size.refined(n, n) for n in levels] + [size.refined(n + 1, n) for n in levels[-1:]]
     why = " with the finer meshes of its studies" if sizes else ""
+    # Those studies keep whole trajectories.
+    limit_gb = None if sizes else case.solver.memory_limit_gb
     sizes = sizes or [size]
     if sizes[-1].unknowns > MOST_UNKNOWNS:
         raise InputError(
             f"The case has {sizes[-1].unknowns:,} unknowns{why}, and the limit is "
             f"{MOST_UNKNOWNS:,}. Use a coarser mesh."
         )
-    needed = PROGRAM_BYTES + sum(_bytes_for(case, each) for each in sizes)
+    needed = PROGRAM_BYTES + sum(_bytes_for(case, each, limit_gb) for each in sizes)
     available = GB * case.solver.memory_gb if case.solver.memory_gb else available_memory()
     if needed > available:
         raise InputError(
             f"The case needs about {needed / GB:,.1f} GB of memory for {size.unknowns:,} unknowns "
             f"and {size.steps:,} steps{why}, and there are {available / GB:,.1f} GB. Use a coarser "
-            "mesh or fewer steps. If the run has more memory, say so in solver.memory_gb."
+            "mesh or fewer steps, or set solver.memory_limit_gb to recompute states in place of "
+            "keeping them. If the run has more memory, say so in solver.memory_gb."
         )
     return needed

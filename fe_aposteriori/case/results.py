@@ -1,15 +1,18 @@
 """The folder of a case's results. docs/results.md describes its files."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 from .. import __version__
+from ..estimator.analysis import states_at
 from ..exceptions import InputError
-from ..files.results.output import SUMMARY, Output, on_first_rank
+from ..files.results.output import SUMMARY, Output
 from ..files.results.paraview import write_fields, write_states
 from ..files.results.saved import CHECKPOINT, save_results
+from ..process import on_first_rank
 from .fields import analysis_fields, qoi_fields
 from .reading import CaseFile
 from .reporting import STUDIES, by_sensor, make_page
@@ -107,7 +110,9 @@ def write_results(
         for name, each in own.items()
     }
     write_fields(output.path("fields.pvd"), named)
-    write_states(output.path("states.pvd"), analysis.problem.model.times, analysis.states)
+    write_states(
+        output.path("states.pvd"), analysis.problem.model.times, partial(states_at, analysis)
+    )
 
     page = make_page(source, solved, findings, fields, warnings)
     write_page = lambda: output.path(REPORT).write_text(page.html(), encoding="utf-8")

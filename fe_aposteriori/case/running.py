@@ -1,13 +1,30 @@
 """The run command: from a case file to a folder of results."""
 
+import hashlib
 from pathlib import Path
 
+import pandas as pd
+
 from ..exceptions import InputError, NumericalError
-from ..process import collected_warnings, load_firedrake, say
+from ..process import collected_warnings, load_firedrake, on_first_rank, say
 from .drafting import warn_about_guesses
 from .limits import GB, built_in_size, check_size
-from .measurements import range_of, read_measurements, skipped_in, understood_in
-from .reading import read_case
+from .measurements import Measurements, range_of, read_measurements, skipped_in, understood_in
+from .reading import CaseFile, read_case
+
+RESUME = "unfinished-inversion"
+
+
+def _fingerprint(source: CaseFile, measurements: Measurements) -> str:
+    """Of what the cost is made from, so that a run with other data starts afresh."""
+    keys = source.case.model_dump(include={"model", "mesh", "time", "controls", "observations"})
+    rows = [pd.util.hash_pandas_object(each.rows).sum() for each in measurements.tables]
+    return hashlib.sha1(repr((keys, rows)).encode(), usedforsecurity=False).hexdigest()[:8]
+
+
+def _remove_unfinished(folder: Path) -> None:
+    for path in folder.glob(f"{RESUME}-*.npz"):
+        path.unlink()
 
 
 def run_case(path: Path, folder: Path | None, overwrite: bool, dry_run: bool) -> None:
@@ -31,7 +48,7 @@ def run_case(path: Path, folder: Path | None, overwrite: bool, dry_run: bool) ->
         load_firedrake()
         from firedrake import COMM_WORLD, ConvergenceError
 
-        from ..files.results.output import Output, on_first_rank
+        from ..files.results.output import Output
         from .preparing import prepare
         from .reporting import left_out
         from .results import check_folder, remove_stale_tables, write_results
@@ -48,9 +65,12 @@ def run_case(path: Path, folder: Path | None, overwrite: bool, dry_run: bool) ->
         say(f"{prepared}; about {prepared.memory / GB:.1f} GB of memory.")
         if dry_run:
             return
+        resume = folder / f"{RESUME}-{_fingerprint(source, measurements)}.npz"
+        if on_first_rank(COMM_WORLD, resume.exists):
+            say(f"The inversion goes on from {resume}.")
         with Output(folder, overwrite=overwrite) as output:
             try:
-                solved = solve(prepared, attempt := Attempts())
+                solved = solve(prepared, attempt := Attempts(), resume)
             except ConvergenceError as error:
                 raise NumericalError(f"A time step could not be solved. {error}") from None
             findings = run_studies(solved, attempt)
@@ -65,5 +85,6 @@ def run_case(path: Path, folder: Path | None, overwrite: bool, dry_run: bool) ->
             say(f"\n{left_out(solved)}".rstrip())
             write_results(output, source, solved, findings, warnings)
         on_first_rank(COMM_WORLD, lambda: remove_stale_tables(folder, findings))
+        on_first_rank(COMM_WORLD, lambda: _remove_unfinished(folder))
         if attempt.failed:
             raise NumericalError(f"The results lack these studies: {', '.join(attempt.failed)}.")

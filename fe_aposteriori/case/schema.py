@@ -174,6 +174,7 @@ class Solver(Section):
     hessian_rtol: Tolerance | None = None
     max_iterations: Count = 1000
     memory_gb: Positive | None = None
+    memory_limit_gb: Positive | None = None
 
 
 class Case(Section):

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import TypeVar
 
 from firedrake import ConvergenceError, MeshGeometry
@@ -17,6 +18,7 @@ from ..studies.consistency import Consistency, consistency
 from ..studies.discretisation import DiscretisationError, discretisation_error
 from ..studies.learning import LearntNoise, learn_noise
 from ..studies.posed import Builder
+from .limits import GB
 from .preparing import Prepared
 
 Found = TypeVar("Found")
@@ -49,8 +51,10 @@ class Solved:
     learnt: LearntNoise | None
 
 
-def _minimised(prepared: Prepared) -> Analysis:
+def _minimised(prepared: Prepared, resume: Path) -> Analysis:
     options = prepared.case.solver.model_dump(exclude={"hessian_rtol", "memory_gb"})
+    limit = options.pop("memory_limit_gb")
+    options |= {"memory_limit": limit and GB * limit, "resume": resume}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The optimiser did not converge", TrustWarning)
         analysis = prepared.problem.solve(bounds=prepared.bounds, **options)
@@ -107,8 +111,8 @@ def _with_doubts_of_boundaries(budget: Budget, stds: Mapping[str, float]) -> Bud
     return replace(budget, findings=(*budget.findings, *map(OfNoise, doubts)))
 
 
-def solve(prepared: Prepared, attempt: Attempts) -> Solved:
-    analysis, case = _minimised(prepared), prepared.case
+def solve(prepared: Prepared, attempt: Attempts, resume: Path) -> Solved:
+    analysis, case = _minimised(prepared, resume), prepared.case
     residuals, noise = _residuals_and_noise(prepared, analysis)
     learnt = learn_noise(analysis) if case.noise.learn else None
     analysis = analysis if learnt is None else learnt.analysis

@@ -10,11 +10,13 @@ from pyadjoint.block_variable import BlockVariable
 from ..exceptions import InputError, TapeError, TrustWarning
 from ..fields.arrays import Array, Control
 from ..fields.checks import checked_control, require_finite
-from ..tape.accelerate import SKIP_CHECK, Accelerated, original_of
+from ..operators.library import Library
+from ..tape.accelerate import SKIP_CHECK, Accelerated, limit_of, original_of
 from ..tape.audit import warn_of_misplaced_marks
 from ..tape.compiled import Compiled, compiled
 from ..tape.cost import TapedCost, layout_of, marked_states
 from ..tape.history import name_of
+from ..tape.members import Functional, local_part, members_of, require_alike
 from ..tape.trajectory import Trajectory
 from .analysis import Analysis
 from .bounds import Bounds, Limits
@@ -55,18 +57,21 @@ def _causes(functional: ReducedFunctional, tape: Compiled, has_bounds: bool) -> 
 
 
 def _optimum(
-    functional: ReducedFunctional,
+    given: Functional,
     at: Control,
     trajectory: Trajectory | None,
     check_replay: bool,
+    limit: float | None,
 ) -> tuple[Optimum, Compiled]:
-    layout = layout_of(functional)
+    layout, members = layout_of(functional := local_part(given)), members_of(given)
     point, original = checked_control(at, layout, "at"), original_of(functional)
+    require_alike(members, point, layout.comm, "at differs between the members of the Ensemble.")
+    limit = limit_of(functional) if limit is None else limit
 
     def copy_with(numbers: Sequence[BlockVariable]) -> tuple[TapedCost, Compiled]:
-        tape = compiled(original, layout.split(point), numbers)
+        tape = compiled(original, layout.split(point), numbers, limit)
         states = [] if trajectory is None else marked_states(tape, trajectory)
-        cost = TapedCost(tape, layout, states, scale)
+        cost = TapedCost(tape, layout, states, scale, members)
         # `accelerate` has made this test, or was told not to.
         if tape.flaw and check_replay and (numbers or functional is original):
             raise TapeError(f"{tape.flaw} {SKIP_CHECK}")
@@ -84,7 +89,7 @@ def _refuse_stock_replay(functional: ReducedFunctional, tape: Compiled) -> None:
 
 
 def analyse(
-    functional: ReducedFunctional,
+    functional: Functional,
     at: Control,
     bounds: Limits | None = None,
     *,
@@ -94,13 +99,15 @@ def analyse(
     check_replay: bool = True,
     verify: bool = True,
     progress: bool = True,
+    memory_limit: float | None = None,
 ) -> Analysis[ReducedFunctional]:
     """The `Analysis` of an inversion that you have recorded and optimised yourself.
 
     Parameters
     ----------
     functional
-        The reduced cost j(θ), accelerated or not. The work is done on a private copy of its tape.
+        The reduced cost j(θ), accelerated or not, and perhaps an ``EnsembleReducedFunctional``. The
+        work is done on a private copy of its tape.
     at
         The optimum: a ``Function``, or a list of them for several controls.
     bounds
@@ -114,8 +121,10 @@ def analyse(
         The defaults of its budgets.
     check_replay
         Whether it is an error if a replay does not give what was recorded.
+    memory_limit
+        As for `accelerate`, whose own limit is the default.
     """
-    optimum, tape = _optimum(functional, at, trajectory, check_replay)
+    optimum, tape = _optimum(functional, at, trajectory, check_replay, memory_limit)
     layout, point = optimum.layout, optimum.point
     optimum.rtol, optimum.verify, optimum.progress = rtol, verify, progress
     optimum.bounds = Bounds.parsed(bounds, layout)
@@ -126,18 +135,19 @@ def analyse(
     gradient = optimum.cost.gradient(point)
     require_finite(np.append(gradient, optimum.cost.value(point)), layout.comm, "the cost")
     optimum.history = [(optimum.cost.value(point), optimum.solver.norm(gradient))]
-    causes = _causes(functional, tape, bounds is not None)
+    causes = _causes(local_part(functional), tape, bounds is not None)
     if optimum.is_far(FAR):
         if check_replay:
-            _refuse_stock_replay(functional, tape)
+            _refuse_stock_replay(local_part(functional), tape)
         optimum.failure = "the point that was given is not an optimum"
         warnings.warn(f"This point is not an optimum of the cost. {causes}", TrustWarning, 2)
     return Analysis(functional, optimum, OwnTape(optimum, causes))
 
 
-def cost_of(functional: ReducedFunctional) -> TapedCost:
+def cost_of(functional: ReducedFunctional, library: Library | None = None) -> TapedCost:
     """For a tape that has only been recorded."""
-    layout, tape = layout_of(functional), compiled(original_of(functional))
+    layout, limit = layout_of(functional), limit_of(functional)
+    tape = compiled(original_of(functional), limit=limit, library=library)
     if tape.flaw and not isinstance(functional, Accelerated):
         raise TapeError(tape.flaw)
     return TapedCost(tape, layout, [], functional.scale)
@@ -166,7 +176,7 @@ def minimised(
 
 
 def impact_factors(
-    functional: ReducedFunctional,
+    functional: Functional,
     trajectory: Trajectory,
     qoi: QoI,
     at: Control,
@@ -178,6 +188,7 @@ def impact_factors(
     check_replay: bool = True,
     verify: bool = True,
     progress: bool = True,
+    memory_limit: float | None = None,
 ) -> ImpactFactors:
     """Solve the Hessian equation of a taped inverse problem, and read off its impact factors.
 
@@ -204,6 +215,8 @@ def impact_factors(
         Whether it is an error if a replay does not give what was recorded.
     verify
         Whether to test the answer against differences along ζ, for about two more sweeps.
+    memory_limit
+        As for `accelerate`.
 
     Raises
     ------
@@ -216,7 +229,7 @@ def impact_factors(
         raise InputError("method='quasi-newton' needs a QuasiNewton as the preconditioner.")
     if trajectory is None:
         raise InputError("Expected a Trajectory. For a tape with no marks, use analyse.")
-    optimum, tape = _optimum(functional, at, trajectory, check_replay)
+    optimum, tape = _optimum(functional, at, trajectory, check_replay, memory_limit)
     if preconditioner is not None:
         optimum.preconditioner = as_preconditioner(preconditioner, optimum.layout)
     request = Request(None, method, rtol, max_iterations, verify, progress)
@@ -224,7 +237,7 @@ def impact_factors(
     line = (weights_of(impact).influence, impact.optimiser_error, impact.posterior_variance)
     if optimum.would_move(NEAR, *line) or optimum.is_far(NEAR):
         if check_replay:
-            _refuse_stock_replay(functional, tape)
-        message = not_an_optimum(impact, _causes(functional, tape, has_bounds=False))
+            _refuse_stock_replay(local_part(functional), tape)
+        message = not_an_optimum(impact, _causes(local_part(functional), tape, has_bounds=False))
         warnings.warn(message, TrustWarning, stacklevel=2)
     return impact

@@ -1,6 +1,6 @@
 """A solved inverse problem, and the questions that it answers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, singledispatch
 from typing import Generic, Protocol, TypeVar
@@ -137,8 +137,8 @@ class Analysis(Generic[Problem]):
         if not belongs_to(error, self, budget.impact):
             raise InputError("That is not the DiscretisationError of this analysis and QoI.")
         table = budget.table.copy()
-        table.loc["discretisation: space"] = error.space, 0.0
-        table.loc["discretisation: time"] = error.time, 0.0
+        table.loc["discretisation: space", ["bias", "std"]] = error.space, 0.0
+        table.loc["discretisation: time", ["bias", "std"]] = error.time, 0.0
         return replace(budget, table=table)
 
     def budget(
@@ -254,6 +254,11 @@ def optimum_of(analysis: Analysis) -> Optimum:
             f"Expected an Analysis, from analyse or solve(), not a {type(analysis).__name__}."
         )
     return analysis._optimum
+
+
+def states_at(analysis: Analysis, steps: Sequence[int]) -> list[fd.Function]:
+    """Only some of its states, which under a limit on memory may be all that fit."""
+    return analysis._optimum.cost.state_values(analysis._optimum.point, steps)
 
 
 def client_of(analysis: Analysis) -> Client:

@@ -92,7 +92,7 @@ class OwnTape:
         table = pd.DataFrame({"bias": [impact.optimiser_error], "std": [0.0]}, index=index)
         numbers = dict.fromkeys(("sensitivity", "contribution", "variance"), np.empty(0))
         steps = pd.DataFrame(dict.fromkeys(("time", "contribution", "variance"), np.empty(0)))
-        model = add_up([], 1, mesh_of(self.optimum.layout.spaces[0]))
+        model = add_up(list, 1, mesh_of(self.optimum.layout.spaces[0]))
         return Budget(impact.qoi_value, table, pd.DataFrame(numbers), model, steps, impact)
 
     def review(self, budget: Budget) -> None:

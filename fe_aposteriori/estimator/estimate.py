@@ -1,13 +1,15 @@
 """An estimate of the QoI's error, and where in space and time it comes from."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import firedrake as fd
 import numpy as np
 import pandas as pd
+from mpi4py import MPI
 
 from ..exceptions import InputError
-from ..fields.arrays import Array, Layout
+from ..fields.arrays import Array, Layout, global_sum
 from ..fields.cells import density, sum_over_cells
 
 TERMS = ("forward", "adjoint", "optimality")
@@ -42,8 +44,9 @@ class ErrorEstimate:
     adjoint: float
     optimality: float
     by_step: pd.DataFrame = field(repr=False, compare=False)
-    _pieces: list[Piece] = field(repr=False, compare=False)
+    _pieces: Callable[[int | None], Iterable[Piece]] = field(repr=False, compare=False)
     _mesh: fd.MeshGeometry = field(repr=False, compare=False)
+    _members: MPI.Comm = field(repr=False, compare=False)
 
     def __str__(self) -> str:
         return "\n".join(f"{name:<11}{getattr(self, name):>+13.5e}" for name in (*TERMS, "total"))
@@ -62,22 +65,49 @@ class ErrorEstimate:
         if step is not None and step not in self.by_step.index:
             raise InputError(f"The step must be from 0 to {len(self.by_step) - 1}, not {step}.")
         sums: dict[Layout, Array] = {}
-        for piece in self._pieces:
+        for piece in self._pieces(step):
             if term in (piece.term, "total") and step in (piece.step, None):
                 sums[piece.layout] = sums.get(piece.layout, 0.0) + piece.products
         per_cell = np.zeros(self._mesh.cell_set.size)
         for layout, products in sums.items():
             for space, values in zip(layout.spaces, layout.split(products)):
                 per_cell += sum_over_cells(space, values, self._mesh)
-        return density(self._mesh, per_cell, f"{term} contribution")
+        return density(self._mesh, global_sum(self._members, per_cell), f"{term} contribution")
 
 
-def add_up(pieces: list[Piece], states: int, mesh: fd.MeshGeometry) -> ErrorEstimate:
-    sums = np.zeros((states, len(TERMS)))
-    for piece in pieces:
+def summed_by_step(members: MPI.Comm, rows: Array) -> Array:
+    """Over the members of an ensemble, whose runs may differ in length."""
+    if members.size == 1:
+        return rows
+    everyone = members.allgather(rows)
+    total = np.zeros_like(max(everyone, key=len))
+    for each in everyone:
+        total[: len(each)] += each
+    return total
+
+
+def add_up(
+    pieces: Callable[[], Iterable[Piece]],
+    states: int,
+    mesh: fd.MeshGeometry,
+    members: MPI.Comm = MPI.COMM_SELF,
+    keep: bool = True,
+) -> ErrorEstimate:
+    """Unless they are to be kept, the pieces are summed as they come, and made again for a step."""
+    sums, kept = np.zeros((states, len(TERMS))), []
+    by_place: dict[tuple[str, Layout], Array] = {}
+    for piece in pieces():
         sums[piece.step, TERMS.index(piece.term)] += piece.layout.sum(piece.products)
+        if keep:
+            kept.append(piece)
+        else:
+            key = piece.term, piece.layout
+            by_place[key] = by_place.get(key, 0.0) + piece.products
+    kept += [Piece(term, 0, layout, products) for (term, layout), products in by_place.items()]
+    sums = summed_by_step(members, sums)
     by_step = pd.DataFrame(sums, columns=list(TERMS)).rename_axis("step")
     by_step["total"] = sums.sum(axis=1)
     forward, adjoint, optimality = map(float, sums.sum(axis=0))
     total = forward + adjoint + optimality
-    return ErrorEstimate(total, forward, adjoint, optimality, by_step, pieces, mesh)
+    again = lambda step: kept if keep or step is None else pieces()
+    return ErrorEstimate(total, forward, adjoint, optimality, by_step, again, mesh, members)

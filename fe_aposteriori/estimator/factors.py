@@ -111,17 +111,18 @@ class ImpactFactors:
             ("equation_error", equation_error, "k, x, x_next, m, v"),
         ):
             require_arguments(error, arguments, name)
-        pieces: list[Piece] = []
         kinds: list[tuple[object, Callable[..., Iterator[Piece]]]] = [
             (initial_error, weights.of_initial_error),
             (model_error, weights.of_model_error),
             (equation_error, weights.of_equation_error),
             (cost_error, weights.of_cost_error),
         ]
-        for given, weigh in kinds:
-            if given is not None:
-                pieces += weigh(given)
-        return add_up(pieces, len(weights.states), mesh_of(weights.states[0].space))
+
+        def pieces() -> Iterator[Piece]:
+            return (piece for given, weigh in kinds if given is not None for piece in weigh(given))
+
+        mesh, count = mesh_of(weights.state_space), len(weights.states)
+        return add_up(pieces, count, mesh, weights.members, keep=weights.are_kept)
 
     def model_variance(
         self, covariance: ModelCovariance, correlation: Correlation | None = None
@@ -132,9 +133,8 @@ class ImpactFactors:
         """
         _require_states(self._weights)
         steps = np.arange(len(self._weights.states) - 1.0)
-        noise = ModelNoise(covariance, correlation, self._weights.states[0].layout, steps)
-        duals = self._weights.model_weights
-        shares = pd.Series(noise.by_step(duals, noise.apply(duals)), name="variance")
+        noise = ModelNoise(covariance, correlation, self._weights.outline.layout, steps)
+        shares = pd.Series(noise.by_step(self._weights, self._weights), name="variance")
         require_variance(shares.to_numpy(), "model")
         return shares.rename_axis("step")
 

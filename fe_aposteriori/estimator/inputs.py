@@ -48,12 +48,17 @@ class Input:
         The standard deviation of independent errors in each of its values, in the same forms.
     covariance
         Instead of ``std``: a `Covariance`, or for a ``Constant`` a matrix.
+    shared
+        In a sum over an ``Ensemble``: whether its random error is the same in all members, as a
+        background's is, or each has its own, as for its data. By default it is shared if all
+        members hold the same values.
     """
 
     value: Item | Sequence[Item] | str | Sequence[str]
     bias: Size | Sequence[Size] | None = None
     std: Size | Sequence[Size] | None = None
     covariance: Covariance | ArrayLike | Sequence[Covariance] | None = None
+    shared: bool | None = None
 
     def __post_init__(self) -> None:
         items = enlist(self.value)
@@ -204,7 +209,7 @@ def _is_shape(item: Item) -> bool:
     return space is not None and len(space) == 1 and space.mesh().coordinates is item
 
 
-def require_input(cost: TapedCost, item: Item, name: str, is_read_by_qoi: bool) -> None:
+def require_input(cost: TapedCost, item: Item, name: str, is_read_elsewhere: bool) -> None:
     """Refuse what has no one value on the tape."""
     subject = f"The input {name!r}, {name_of(item)},"
     if id(item) in cost.index.controls:
@@ -215,12 +220,17 @@ def require_input(cost: TapedCost, item: Item, name: str, is_read_by_qoi: bool) 
         raise InputError(f"{subject} is the mesh's shape, by which forms are not differentiated.")
     read = variables_read(cost, item)
     held = [each for each in cost.index.held_by(item) if each.value is not None]
-    if id(item) in cost.index.varying or (read and not all(read[0].holds(e.value) for e in held)):
+    is_rewritten = any(each.value is None for each in read)
+    if (
+        id(item) in cost.index.varying
+        or is_rewritten
+        or (read and not all(read[0].holds(e.value) for e in held))
+    ):
         raise InputError(
             f"{subject} is overwritten on the tape, so it has no one value. Name what it is "
             "assigned from; for a series, keep a Function for each step, and name their list."
         )
-    if not read and not is_read_by_qoi:
+    if not read and not is_read_elsewhere:
         raise InputError(
             f"{subject} is not read by the tape on the way to the cost or the QoI. Was it only "
             "used with annotation off, or through a copy, float() or .dat? A budget with no "

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, TrustWarning
-from ..fields.arrays import Array
+from ..fields.arrays import Array, digest, global_sum, view
+from ..tape.cost import TapedCost
 from ..tape.index import Item
 from .budget import ONE_PERCENT, Budget, with_gaps
 from .clients import Client
@@ -27,6 +28,7 @@ from .inputs import (
     require_input,
     require_inputs,
     terms_of,
+    variables_read,
 )
 from .named_inputs import NamedTerm, as_named_sensitivity, is_named, named_term, unstated_table
 from .optimum import Answer, Optimum, Request
@@ -43,17 +45,21 @@ def _gradient(term: Term | NamedTerm, answer: Answer) -> Array:
 
 
 def _bias(terms: Terms, answer: Answer) -> float:
-    return float(sum(t.like.dot(_gradient(t, answer), t.bias) for t in terms if t.bias is not None))
+    own = sum(t.like.dot(_gradient(t, answer), t.bias) for t in terms if t.bias is not None)
+    return global_sum(weights_of(answer.impact).members, float(own))
 
 
-def _covariance(terms: Terms, left: Answer, right: Answer) -> Array:
-    """Each term's share of the covariance of two QoIs."""
-    shares = [
-        term.like.dot(_gradient(term, left), term.noise.action(_gradient(term, right)))
-        for term in terms
-        if term.noise is not None
-    ]
-    return np.array(shares)
+def _is_shared(terms: Terms, given: bool | None, cost: TapedCost) -> bool:
+    """Whether a row's random errors are the same in all the members of an ensemble."""
+    members, items = cost.members, [term.item for term in terms if isinstance(term, Term)]
+    if members.size == 1 or given is False:
+        return False
+    arrays = list(map(view, items))
+    key = digest(arrays) if given is None else tuple(map(len, arrays))
+    differ = cost.layout.comm.allreduce(len(set(members.allgather(key))) > 1)
+    if given and differ:
+        raise InputError("An Input that is shared needs the same list of fields in every member.")
+    return not differ
 
 
 class Ledger:
@@ -77,6 +83,10 @@ class Ledger:
             row: self.on_tape.get(row) or [named_term(row, each, client.input_names)]
             for row, each in self._inputs.items()
         }
+        self._shared = {
+            row: _is_shared(own, self._inputs[row].shared, optimum.cost)
+            for row, own in self._rows.items()
+        }
         self._terms = [term for own in self._rows.values() for term in own]
         self._named = [term for term in self._terms if isinstance(term, NamedTerm)]
         self._is_listing = not self._rows and client.lists_inputs
@@ -91,9 +101,12 @@ class Ledger:
         self.optimum.include(*qois.values())
         linear = {name: self.optimum.linearise(qoi, self._items()) for name, qoi in qois.items()}
         for name, own in self.on_tape.items():
+            cost = self.optimum.cost
             for term in own:
                 is_read = any(id(term.item) in each.by_input for each in linear.values())
-                require_input(self.optimum.cost, term.item, name, is_read)
+                if self._shared[name]:  # One member may hold the whole regularisation.
+                    is_read |= any(cost.members.allgather(bool(variables_read(cost, term.item))))
+                require_input(cost, term.item, name, is_read)
         return linear
 
     def answer(
@@ -107,17 +120,33 @@ class Ledger:
         """That of the known errors."""
         return self.client.bias(answer) + _bias(self._terms, answer)
 
+    def _gradient(self, row: str, term: Term | NamedTerm, answer: Answer) -> Array:
+        own = _gradient(term, answer)
+        return global_sum(self.optimum.cost.members, own) if self._shared[row] else own
+
+    def _covariance(self, row: str, left: Answer, right: Answer) -> Array:
+        """The shares of a row's terms in the covariance of two QoIs."""
+        shares = [
+            term.like.dot(
+                self._gradient(row, term, left), term.noise.action(self._gradient(row, term, right))
+            )
+            for term in self._rows[row]
+            if term.noise is not None
+        ]
+        members = self.optimum.cost.members
+        return np.array(shares if self._shared[row] else sum(members.allgather(shares), []))
+
     def covariance(self, left: Answer, right: Answer) -> float:
-        return self.client.covariance(left, right) + _covariance(self._terms, left, right).sum()
+        of_inputs = sum(self._covariance(row, left, right).sum() for row in self._rows)
+        return self.client.covariance(left, right) + of_inputs
 
     def _listing(self, answer: Answer) -> tuple[pd.DataFrame, Sensitivities]:
         by_name: dict[str, list[Item]] = {}
         for item in self._items():
             by_name.setdefault(label_of(item), []).append(item)
         effects = {n: 0.01 * sum(answer.effects[id(i)] for i in own) for n, own in by_name.items()}
-        ranked = pd.Series(effects, dtype=float).sort_values(
-            key=abs, ascending=False, kind="stable"
-        )
+        everyone = pd.DataFrame(self.optimum.cost.members.allgather(effects), dtype=float)
+        ranked = everyone.sum(min_count=1).sort_values(key=abs, ascending=False, kind="stable")
         makers = {
             name: partial(
                 as_sensitivities,
@@ -132,9 +161,9 @@ class Ledger:
     def _stated(self, answer: Answer) -> tuple[pd.DataFrame, Sensitivities]:
         rows, makers = {}, {}
         for name, own in self._rows.items():
-            variance = require_variance(_covariance(own, answer, answer), repr(name))
+            variance = require_variance(self._covariance(name, answer, answer), repr(name))
             rows[name] = (_bias(own, answer), np.sqrt(variance))
-            arrays, first = [_gradient(term, answer) for term in own], own[0]
+            arrays, first = [self._gradient(name, term, answer) for term in own], own[0]
             makers[name] = (
                 partial(as_named_sensitivity, arrays[0], self.client.input_names[first.entries])
                 if isinstance(first, NamedTerm)

@@ -18,6 +18,7 @@ from .bounds import Bounds
 from .covariance_kinds import Operator
 from .hessian import ConjugateGradients, IndefiniteHessian, Stop, fraction_converged
 from .quasi_newton import InverseHessian
+from .resuming import Reached, ResumeFile
 
 METHODS = ("l-bfgs", "newton-cg")
 MEMORY = 200
@@ -26,6 +27,8 @@ BYTES_OF_PAIRS = 1e9
 PINNING_ROUNDS = 5
 # A solve that stalls in round-off has done its job once the gradient has fallen this far.
 ENOUGH = 1e-4
+# How closely a resumed cost must repeat, on any number of ranks and with iterative solvers.
+SAME_COST = 1e-6
 
 
 class Objective(Protocol):
@@ -159,13 +162,19 @@ def minimise(
     max_iterations: int,
     report: Report,
     atol: float = 0.0,
+    resume: ResumeFile | None = None,
 ) -> Minimum:
-    """Stops when √(∇j · measure ∇j) is ``atol``, or ``rtol`` times its first value or √(2 j)."""
+    """Stops when √(∇j · measure ∇j) is ``atol``, or ``rtol`` times its first value or √(2 j).
+
+    With ``resume``, each iteration is saved, and it starts from the last one that was.
+    """
     if method not in METHODS:
         raise InputError(f"The method must be one of {METHODS}, not {method!r}.")
     layout = cost.layout
     memory = int(np.clip(BYTES_OF_PAIRS / (16 * layout.dimension), 10, MEMORY))
     inverse = InverseHessian(layout, preconditioner or measure, memory)
+    reached = resume.read() if resume else None
+    start = reached.point if reached else start
     require_finite(cost.value(start), layout.comm, "the cost at the first guess")
     at = Iterate(start, cost.value(start), cost.gradient(start))
     require_finite(at.gradient, layout.comm, "the gradient at the first guess")
@@ -177,7 +186,14 @@ def minimise(
         return float(np.sqrt(abs(layout.dot(gradient, measure(gradient)))))
 
     history = [(at.cost, norm(at))]
-    reference = max(history[0][1], np.sqrt(2 * abs(at.cost))) or 1.0
+    if resume and reached:
+        is_inside = not bounds or not layout.sum(bounds.clipped(start) != start)
+        if not (is_inside and np.isclose(at.cost, reached.history[-1][0], rtol=SAME_COST, atol=0)):
+            raise resume.of_another_problem()
+        history = reached.history[:-1] + history
+        for pair in reached.pairs:
+            inverse.update(*pair)
+    reference = max(history[0][1], np.sqrt(2 * abs(history[0][0]))) or 1.0
     rtol = max(rtol, atol / reference)
     while True:
         relative, iterations = history[-1][1] / reference, len(history) - 1
@@ -215,3 +231,5 @@ def minimise(
             inverse.update(after.point - at.point, after.gradient - at.gradient)
         at = replace(after, point=bounds.clipped(after.point)) if bounds else after
         history.append((at.cost, norm(at)))
+        if resume:
+            resume.write(Reached(at.point, history, [pair[:2] for pair in inverse.pairs]))

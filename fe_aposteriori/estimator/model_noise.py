@@ -13,6 +13,8 @@ from ..exceptions import InputError
 from ..fields.arrays import Array, Layout, function
 from ..fields.checks import checked_values
 from .covariance import Covariances, operator_of, require_covariance, require_covariance_matrix
+from .estimate import summed_by_step
+from .weighing import Weights
 
 # Q for one step, or Q_kl as a function of (k, l, cofunction).
 ModelCovariance: TypeAlias = Covariances | Callable[[int, int, fd.Cofunction], fd.Function | None]
@@ -20,10 +22,8 @@ ModelCovariance: TypeAlias = Covariances | Callable[[int, int, fd.Cofunction], f
 Correlation: TypeAlias = ArrayLike | Callable[[Array], ArrayLike]
 
 
-def _correlation_matrix(correlation: Correlation | None, times: Array) -> Array:
+def _correlation_matrix(correlation: Correlation, times: Array) -> Array:
     lags = np.abs(times[:, None] - times)
-    if correlation is None:
-        return np.eye(len(times))
     if isinstance(correlation, Real):
         if not float(correlation) > 0:
             raise InputError(f"A correlation time must be positive, not {correlation}.")
@@ -50,6 +50,7 @@ class ModelNoise:
     ) -> None:
         self.layout, self.steps = layout, len(times)
         self._blocks: Callable[..., fd.Function | None] | None = None
+        self._is_independent = correlation is None and not callable(covariance)
         if callable(covariance):
             if correlation is not None:
                 raise InputError("A function Q(k, l, v) has its own correlation in time.")
@@ -57,7 +58,7 @@ class ModelNoise:
             self._check_blocks()
         else:
             self._space = operator_of(covariance, layout, "The model error's covariance")
-            self._time = _correlation_matrix(correlation, times)
+            self._time = None if correlation is None else _correlation_matrix(correlation, times)
 
     def _check_blocks(self) -> None:
         rows = lambda flat: flat.reshape(self.steps, -1)
@@ -71,7 +72,8 @@ class ModelNoise:
 
     def apply(self, duals: Array) -> Array:
         if self._blocks is None:
-            return self.layout.combine(self._time, np.array([self._space.action(d) for d in duals]))
+            images = np.array([self._space.action(each) for each in duals])
+            return images if self._time is None else self.layout.combine(self._time, images)
         (space,) = self.layout.spaces
         result = np.zeros_like(duals)
         with stop_annotating():
@@ -82,14 +84,24 @@ class ModelNoise:
                         result[k] += checked_values(field, space, f"Q({k}, {l}, v)")
         return result
 
-    def by_step(self, left: Array, image: Array) -> Array:
-        """Each step's share of left · image, where image is the result of ``apply``."""
-        return self.layout.dot(np.ones(self.layout.size), (left * image).T)
+    def by_step(self, left: Weights, right: Weights) -> Array:
+        """Each step's share of the covariance of two QoIs."""
+        if self._is_independent:
+            shares = np.zeros(self.steps)
+            for k in left.in_turn(self.steps):
+                duals = (each.states[k + 1].second_adjoint for each in (left, right))
+                shares[k] = self.layout.dot(next(duals), self._space.action(next(duals)))
+        else:
+            products = left.model_weights * self.apply(right.model_weights)
+            shares = self.layout.dot(np.ones(self.layout.size), products.T)
+        return summed_by_step(left.members, shares)
 
     def sample(self, rng: np.random.Generator) -> Array:
         if self._blocks is not None:
             raise InputError("Samples need a Covariance and a correlation, not a function Q.")
+        draws = np.array([self._space.sample(rng) for _ in range(self.steps)])
+        if self._time is None:
+            return draws
         values, vectors = np.linalg.eigh(self._time)
         root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
-        draws = np.array([self._space.sample(rng) for _ in range(self.steps)])
         return self.layout.combine(root, draws)

@@ -1,7 +1,7 @@
 """A minimiser of a compiled cost, with its Hessian equation. Every study works through it."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -27,9 +27,10 @@ from .inputs import variables_read
 from .minimise import minimise
 from .qoi import LinearisedQoI, QoI, evaluate, linearise
 from .quasi_newton import Preconditioner, as_preconditioner
+from .recomputed import Recomputed, factors_of, layouts
 from .regularisation import regularisation
 from .verification import Claim, Sample, Verification
-from .weighing import Factors, Weights
+from .weighing import Factors, Outline, Weights
 
 METHODS = ("cg", "quasi-newton")
 LOOSEST_ACCURACY = 1e-3
@@ -79,25 +80,10 @@ class Answer:
     reading: Reading
 
 
-def _factors(
-    layout: Layout, variable: Variable, first: Array | None, second: Array | None
-) -> Factors:
-    first = None if variable.adjoint is None else first
-    second = None if variable.adjoint is None and variable.second is None else second
-    arrays = map(variable.or_zero, (variable.tangent, first, second, variable.second))
-    return Factors(layout, variable.value, *arrays)
-
-
 def factors_of_solves(cost: TapedCost) -> dict[SolveStep, Factors]:
     """After `read_weights`: those of every solve, whether or not states are marked."""
-    layout_for = cache(lambda space: Layout([space]))
-    return {
-        step: _factors(
-            layout_for(step.output.space), step.output, step.multiplier, step.second_multiplier
-        )
-        for step in cost.sweeps.steps
-        if isinstance(step, SolveStep)
-    }
+    solves, layout_for = (s for s in cost.sweeps.steps if isinstance(s, SolveStep)), layouts()
+    return {step: factors_of(step, layout_for) for step in solves}
 
 
 def read_weights(
@@ -107,17 +93,42 @@ def read_weights(
     # With the QoI's own seed the sweep adds a forecast's direct sensitivity to ν.
     swept = cost.hessian(point, -influence, qoi.seeds)
     require_finite(swept, cost.layout.comm, "a Hessian action")
-    layout_for = cache(lambda space: Layout([space]))
-    states = [_factors(layout_for(v.space), v, v.adjoint, v.second) for v in cost.states]
-    solves = [
-        [
-            _factors(layout_for(s.output.space), s.output, s.multiplier, s.second_multiplier)
-            for s in own
-        ]
-        for own in cost.solves_by_step()
-    ]
-    weights = Weights(cost.layout, point, qoi.gradient, influence, states, solves, cost.scale)
+    layout_for, by_step = layouts(), cost.solves_by_step()
+    states: Sequence[Factors]
+    solves: Sequence[Sequence[Factors]]
+    if cost.sweeps.dropped and cost.states:
+        again = Recomputed(cost, point, influence, qoi.seeds)
+        states, solves = again.states, again.solves
+    else:
+        by_state = {mark.output: mark for mark in cost.marks}
+        states = [factors_of(by_state[each], layout_for) for each in cost.states]
+        solves = [[factors_of(step, layout_for) for step in own] for own in by_step]
+    outline = Outline(layout_for(cost.states[0].space), list(map(len, by_step))) if states else None
+    weights = Weights(
+        cost.layout,
+        point,
+        qoi.gradient,
+        influence,
+        states,
+        solves,
+        cost.scale,
+        cost.members,
+        outline,
+    )
     return weights, swept + qoi.partial
+
+
+def _as_swept(cost: TapedCost, held: dict[int, list[Variable]]) -> Iterator[tuple[int, Variable]]:
+    """Each of some keys' variables, while it holds what the latest Hessian action left."""
+    later: dict[Variable, list[int]] = {}
+    for key, own in held.items():
+        for each in own:
+            if each in cost.sweeps.dropped:
+                later.setdefault(each, []).append(key)
+            else:
+                yield key, each
+    for step in cost.sweeps.revisited() if later else ():
+        yield from ((key, step.output) for key in later.get(step.output, ()))
 
 
 @dataclass(eq=False)
@@ -232,6 +243,7 @@ class Optimum:
         )
         if request.method == "cg":
             shown = self.progress if request.progress is None else request.progress
+            shown = shown and not cost.members.rank
             with progress_of("Hessian equation", layout.comm, shown) as report:
                 solution = solver.solve(linear.gradient, stop, report)
         else:
@@ -242,13 +254,13 @@ class Optimum:
             reading, gradients, effects = read(), {}, {}
             for item in items:
                 values, like = to_array(item), Variable(space_of(item))
-                gradients[id(item)] = direct = linear.by_input.get(id(item), 0.0 * values)
+                direct = linear.by_input.get(id(item), 0.0 * values) / cost.members.size
+                gradients[id(item)] = direct
                 effects[id(item)] = like.dot(direct, values)
-            for key, own in held.items():
-                for each in own:
-                    total = each.or_zero(each.second)
-                    gradients[key] = gradients[key] + total
-                    effects[key] += each.dot(total, each.value)
+            for key, each in _as_swept(cost, held):
+                total = each.or_zero(each.second)
+                gradients[key] = gradients[key] + total
+                effects[key] += each.dot(total, each.value)
         slope = float(layout.dot(solution.values, linear.gradient))
         if self.verify if request.verify is None else request.verify:
             centre = Sample(cost.value(point), gradient, linear.value)

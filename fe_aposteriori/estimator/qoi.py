@@ -17,8 +17,14 @@ from ..fields.arrays import Array, Control, enlist, function
 from ..fields.checks import require_finite
 from ..tape.cost import TapedCost, differentiate, traced
 from ..tape.index import Item
+from ..tape.members import require_alike
 from ..tape.program import Seeds, Sweeps, ancestors
 from ..tape.step import Step, Variable
+
+DIFFERENT_QOIS = (
+    "The QoI has other values on other members of the Ensemble. It must be one number for all, "
+    "such as a function of the control."
+)
 
 
 def require_arguments(given: object, arguments: str, what: str) -> None:
@@ -64,7 +70,9 @@ def _shares(qoi: Forecast) -> dict[int, float]:
 
 
 def state_read_by(qoi: Forecast, cost: TapedCost) -> fd.Function:
-    values = sum(share * cost.states[k].value for k, share in _shares(qoi).items())
+    shares = _shares(qoi)
+    states = cost.sweeps.values_of([cost.states[k] for k in shares])
+    values = sum(share * state for share, state in zip(shares.values(), states))
     return function(cost.states[qoi.step].space, values)
 
 
@@ -190,6 +198,8 @@ def linearise(qoi: QoI, cost: TapedCost, point: Array, items: Sequence[Item] = (
             seeds = {state: share * by_state for state, share in states.items()}
         partial = cost.layout.join_pieces(gradients)
         by_input = {id(item): each for item, each in zip(items, of_items) if each is not None}
+    require_alike(cost.members, value, cost.layout.comm, DIFFERENT_QOIS)
+    seeds = {variable: seed / cost.members.size for variable, seed in seeds.items()}
     gradient = partial + cost.pull_back(point, seeds) if seeds else partial
     require_finite(gradient, cost.layout.comm, "the QoI's gradient")
     return LinearisedQoI(qoi, float(value), gradient, partial, seeds, by_input)

@@ -12,6 +12,7 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sparse
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from pyadjoint import no_annotations
 from scipy.sparse.linalg import splu
 
@@ -41,6 +42,8 @@ def _terms(cost: TapedCost, control: Variable) -> Iterator[PETSc.Mat]:
             if len(weights) == 1 and weights[0][1] in multiples:
                 multiples[step.output] = weights[0][0] * multiples[weights[0][1]]
         elif isinstance(step, FunctionalStep) and step.output.adjoint is not None:
+            if any(each in cost.sweeps.dropped for each in step.inputs):
+                continue
             assert isinstance(engine := step.engine, FormEngine)
             for slot, variable in enumerate(step.inputs):
                 form = engine.form.bilinear_form((slot, slot)) if variable in multiples else None
@@ -58,6 +61,18 @@ def _sum(matrices: Iterator[PETSc.Mat]) -> PETSc.Mat | None:
         total.axpy(1.0, matrix)
         matrix.destroy()
     return total
+
+
+def _over_members(own: PETSc.Mat | None, space: Space, members: MPI.Comm) -> PETSc.Mat | None:
+    """In an ensemble, each member may hold a share of the regularisation, or one all of it."""
+    if members.size == 1:
+        return own
+    found = [each for each in members.allgather(own and rows_of(own)) if each is not None]
+    if not found:
+        return None
+    rows, sizes = sum(found[1:], start=found[0]), (local_size(space), space.dim())
+    entries = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ((sizes, sizes), space.block_size, csr=entries, comm=space.comm)
 
 
 class _Block:
@@ -152,7 +167,7 @@ def regularisation(cost: TapedCost, point: Array, free: Array | None) -> Covaria
     """``free`` is 1 for the controls that may move, and 0 for the rest."""
     cost.gradient(point)
     guess = _Guess(cost, point, np.ones(len(point)) if free is None else free)
-    matrices = [_sum(_terms(cost, control)) for control in cost.controls]
+    matrices = [_over_members(_sum(_terms(cost, c)), c.space, cost.members) for c in cost.controls]
     operators, sizes = [], [0]
     for space, matrix in zip(cost.layout.spaces, matrices):
         for part in parts_of(space) if any(map(is_real, space)) else [space]:

@@ -12,11 +12,12 @@ from ..fields.arrays import Array, Control, Layout
 from ..fields.checks import checked_control
 from ..fields.numbering import Numbering
 from ..tape import audit
-from ..tape.accelerate import original_of
+from ..tape.accelerate import limit_of, original_of
 from ..tape.blame import first_wrong_step
 from ..tape.compiled import compiled
 from ..tape.conversion import checkpoint_of
 from ..tape.cost import TapedCost, layout_of, marked_states
+from ..tape.members import local_part
 from ..tape.trajectory import Trajectory
 from .analyse import stock_replay_error
 
@@ -114,9 +115,10 @@ def _checks(
     cause = "Annotation is still on, so the tape grows. Call pause_annotation() after recording."
     yield "annotation", np.nan, cause if annotate_tape() else None
     try:
-        layout = layout_of(functional)
+        layout = layout_of(functional := local_part(functional))
         point = None if at is None else checked_control(at, layout, "at")
-        tape = compiled(original_of(functional), None if point is None else layout.split(point))
+        optimum = None if point is None else layout.split(point)
+        tape = compiled(original_of(functional), optimum, limit=limit_of(functional))
         states = [] if trajectory is None else marked_states(tape, trajectory)
         cost = TapedCost(tape, layout, states, functional.scale)
     except TapeError as error:

@@ -7,11 +7,12 @@ of φ along the impact factors: ν for a multiplier, μ for a state, and −ζ f
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from pyadjoint import stop_annotating
 
 from ..exceptions import InputError
@@ -53,9 +54,20 @@ class Factors:
         return self.layout.spaces[0]
 
 
+class Outline(NamedTuple):
+    """What is known of the steps without their factors."""
+
+    layout: Layout
+    solves: Sequence[int]
+
+
 @dataclass(frozen=True)
 class Weights:
-    """The impact factors as flat arrays: for the control, each state, and each step's solves."""
+    """The impact factors as flat arrays: for the control, each state, and each step's solves.
+
+    Under a limit on memory those of the steps are recomputed, which is quick only `in_turn`. They
+    are those of this one of the ``members`` of an ensemble.
+    """
 
     layout: Layout
     point: Array
@@ -65,7 +77,24 @@ class Weights:
     solves: Sequence[Sequence[Factors]]
     # The factor on the recorded cost, and so on an error in it.
     scale: float = 1.0
+    members: MPI.Comm = field(default_factory=lambda: MPI.COMM_SELF)
+    known_outline: Outline | None = None
     library: Library = field(default_factory=Library, repr=False, compare=False)
+
+    @property
+    def outline(self) -> Outline:
+        return self.known_outline or Outline(self.states[0].layout, list(map(len, self.solves)))
+
+    @property
+    def state_space(self) -> Space:
+        return self.outline.layout.spaces[0]
+
+    @property
+    def are_kept(self) -> bool:
+        return isinstance(self.states, list)
+
+    def in_turn(self, count: int) -> range:
+        return range(count) if self.are_kept else range(count)[::-1]
 
     @property
     def model_weights(self) -> Array:
@@ -114,25 +143,26 @@ class Weights:
             yield from pieces
 
     def of_initial_error(self, error: StateError) -> Iterator[Piece]:
-        error = as_function(as_field(error, self.states[0].space, "The initial error"))
+        error = as_function(as_field(error, self.state_space, "The initial error"))
         return self._of_state_error(0, error, [], "The initial error")
 
     def of_model_error(self, error: StateError) -> Iterator[Piece]:
-        error = as_function(as_field(error, self.states[0].space, "The model error"))
-        for k, state in enumerate(self.states[:-1]):
-            of_step = lambda x, m, k=k: error(k, x, m)
+        error = as_function(as_field(error, self.state_space, "The model error"))
+        for k in self.in_turn(len(self.states) - 1):
+            state, of_step = self.states[k], lambda x, m, k=k: error(k, x, m)
             yield from self._of_state_error(k, of_step, [state], f"The model error of step {k}")
 
     def of_cost_error(self, error: CostError) -> Iterator[Piece]:
-        for k, state in enumerate(self.states):
+        for k in self.in_turn(len(self.states)):
+            state = self.states[k]
             check = scalar_seed(self.layout.comm, f"The cost error at k = {k}")
             seed = lambda result, check=check: self.scale * (result is None or check(result))
             yield from self._along_factors(k, lambda x, m, k=k: error(k, x, m), [state], seed)[1]
 
     def of_equation_error(self, errors: EquationError) -> Iterator[Piece]:
-        errors = enlist(errors)
-        for k, solves in enumerate(self.solves):
-            if not solves and any(self.solves):  # A new run starts here.
+        errors, has_solves = enlist(errors), any(self.outline.solves)
+        for k in self.in_turn(len(self.solves)):
+            if not (solves := self.solves[k]) and has_solves:  # A new run starts here.
                 continue
             if len(solves) != len(errors):
                 raise InputError(

@@ -42,7 +42,7 @@ def can_reconstruct(space: Space) -> bool:
 
 def _monomials(points: Array, powers: list[tuple[int, ...]]) -> Array:
     """With one more axis before the last, in place of the first, which holds the coordinates."""
-    found = {(): np.ones(points.shape[1:])}
+    found: dict[tuple[int, ...], Array] = {(): np.ones(points.shape[1:])}
     for each in powers[1:]:
         found[each] = found[each[:-1]] * points[each[-1]]
     return np.stack(list(found.values()), axis=-2)
@@ -153,10 +153,19 @@ class _Part:
         cell, node = np.empty((2, count), dtype=int)
         cell[targets], node[targets] = np.indices(targets.shape)
         self._embed = _by_rows(embedding[node], cells.nodes[cell], cells.count)
+        self._nodes, self._degree = cells.nodes, degree
         self._rims = _on_the_rim(space), _on_the_rim(self.richer)
 
+    def _with_halo(self, values: Array) -> Array:
+        return fill(self._field, values).dat.data_ro_with_halos.reshape(self._fit.shape[1], -1)
+
+    def variation(self, values: Array) -> Array:
+        by_cell = self._with_halo(values)[self._nodes]
+        within = by_cell.var(axis=1).sum() / self._degree**2
+        return np.array([within, len(by_cell) * by_cell.var(axis=(0, 1)).sum()])
+
     def __call__(self, values: Array) -> tuple[Array, Array]:
-        whole = fill(self._field, values).dat.data_ro_with_halos.reshape(self._fit.shape[1], -1)
+        whole = self._with_halo(values)
         detail = self._spread @ (self._fit @ whole)
         # What is uniform along a facet is a Dirichlet value, and a multiplier must stay zero there.
         facets, components = np.nonzero(np.ptp(whole[self._rims[0]], axis=1) == 0)
@@ -184,6 +193,11 @@ class Reconstruction:
         if space not in known:
             known[space] = cls(space, known)
         return known[space]
+
+    def variation(self, values: Array) -> Array:
+        """Of the first part on this rank: from node to node, and over all, as sums of squares."""
+        first, own = self._parts[0], self._layout.split_parts(values)[0]
+        return first.variation(own) if first else np.zeros(2)
 
     def __call__(self, values: Array) -> tuple[Array, Array]:
         """The field as it is, and the detail that it lacks, both in the richer space."""

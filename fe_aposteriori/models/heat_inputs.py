@@ -4,7 +4,7 @@ A parameter a of a step's residual F has the derivative −(q·F_a + p·Ḟ_a), 
 step's multipliers, and the dot differentiates along the tangents.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -53,7 +53,7 @@ class Given:
 
 @dataclass(frozen=True)
 class _Swept:
-    """Fields with a row for each step."""
+    """The fields of one step."""
 
     first: Array
     second: Array
@@ -75,7 +75,7 @@ class Scheme:
 
 
 class _Shape:
-    """The derivative of all the steps by the positions of the mesh's nodes."""
+    """The derivative of a step by the positions of the mesh's nodes."""
 
     def __init__(self, scheme: Scheme, control: Space | None) -> None:
         self._scheme, mesh = scheme, mesh_of(scheme.space)
@@ -88,17 +88,14 @@ class _Shape:
         self.motions = fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1))
         self._form = CompiledForm(fd.derivative(form, fd.SpatialCoordinate(mesh), self.motions))
 
-    def gradient(self, swept: _Swept, control: Variable | None) -> Array:
+    def gradient(self, k: int, swept: _Swept, control: Variable | None) -> Array:
         if control is not None:
             fill(self._control[0], control.value)
             fill(self._control[1], control.or_zero(control.tangent))
-        total = 0.0
-        for k, rows in enumerate(zip(*vars(swept).values())):
-            self._scheme.go_to(k)
-            for field, values in zip(self._fields, rows):
-                fill(field, values)
-            total = total - self._form()
-        return np.asarray(total)
+        self._scheme.go_to(k)
+        for field, values in zip(self._fields, vars(swept).values()):
+            fill(field, values)
+        return -self._form()
 
 
 class _Direct:
@@ -156,17 +153,33 @@ class HeatInputs(ModelInputs):
 
     @no_annotations
     def gradient(self, cost: TapedCost, qoi: QoI) -> Array:
-        solves = [step for (step,) in cost.solves_by_step() if isinstance(step, SolveStep)]
-        rows = lambda variables, slot: np.array([v.or_zero(getattr(v, slot)) for v in variables])
-        old, new = cost.states[:-1], [each.output for each in solves]
-        swept = _Swept(
-            *map(np.array, zip(*map(_multipliers, solves))),
-            *(rows(variables, slot) for slot in ("value", "tangent") for variables in (old, new)),
-        )
-        direct = _Direct(cost, qoi)
-        positions = self._by_positions(cost, swept, direct)
+        direct, control = _Direct(cost, qoi), None
+        if self._control is not None:
+            control = cost.controls[self._control]
+        moved = [each for each in self._given if self._can_move(each)]
+        shape = self._shape(control) if moved else None
+        step_of = {solve: k for k, (solve,) in enumerate(cost.solves_by_step())}
+        by_times = np.zeros((len(self._given), len(self._times)))
+        by_nodes, by_diffusivity, by_start = np.zeros(1), 0.0, 0.0
+        for step in cost.sweeps.revisited():
+            if (start := step.output) is cost.states[0] and self._fixed_start:
+                by_start = start.dot(start.or_zero(start.second), uniform_values(self._space))
+            if (k := step_of.get(step)) is None or not isinstance(step, SolveStep):
+                continue
+            old, new = cost.states[k], step.output
+            tangents = (each.or_zero(each.tangent) for each in (old, new))
+            swept = _Swept(*_multipliers(step), old.value, new.value, *tangents)
+            by_times[:, k : k + 2] += self._by_time(step, swept)
+            by_nodes = by_nodes + (shape.gradient(k, swept, control) if shape else 0.0)
+            by_diffusivity += self._by_diffusivity(swept) if control is None else 0.0
+        positions = {}
+        for each in moved if shape else ():
+            normal = self._normal(each, shape.motions)  # type: ignore[union-attr]
+            positions[each] = global_sum(self._layout.comm, by_nodes @ normal) + direct.by_motion(
+                normal
+            )
         parts: list[Array | list[float]] = []
-        for each, by_time in zip(self._given, self._by_time(solves, swept)):
+        for each, by_time in zip(self._given, by_times):
             parts.append([by_time.sum()])
             if each.times is not None and each.values is not None:
                 by_value = _onto(each.times, self._times, by_time)
@@ -174,28 +187,25 @@ class HeatInputs(ModelInputs):
             if each in positions:
                 parts.append([positions[each]])
         if self._control is None:
-            parts.append([self._by_diffusivity(swept) + direct.by_diffusivity()])
+            parts.append([by_diffusivity + direct.by_diffusivity()])
         if self._fixed_start:
-            start = cost.states[0]
-            parts.append([start.dot(start.or_zero(start.second), uniform_values(self._space))])
+            parts.append([by_start])
         return np.concatenate([[], *parts])
 
-    def _by_time(self, solves: Sequence[SolveStep], swept: _Swept) -> Iterator[Array]:
-        """For each of those given, the derivative by a uniform rise at each time."""
-        values = [each for each in self._given if each.kind == VALUE]
-        raised = np.zeros((len(self._times), len(values)))
-        for row, solve in zip(raised[1:], solves if values else ()):
-            row[:] = solve.by_raised_conditions() if _is_reached(solve) else 0.0
-        for each in self._given:
-            if each.kind == VALUE:
-                yield raised[:, values.index(each)]
-                continue
-            if each not in self._loads:
-                self._loads[each] = to_array(
-                    fd.assemble(each.integral(fd.TestFunction(self._space)))
-                )
-            by_step = self._layout.dot(swept.second, self._loads[each])
-            yield np.append((1 - self._theta) * by_step, 0) + np.append(0, self._theta * by_step)
+    def _by_time(self, solve: SolveStep, swept: _Swept) -> Array:
+        """For each of those given, the derivative by a uniform rise at the two ends of a step."""
+        found, values = np.zeros((len(self._given), 2)), [e.kind == VALUE for e in self._given]
+        if any(values) and _is_reached(solve):
+            found[values, 1] = solve.by_raised_conditions()
+        for row, each in zip(found, self._given):
+            if each.kind != VALUE:
+                if each not in self._loads:
+                    self._loads[each] = to_array(
+                        fd.assemble(each.integral(fd.TestFunction(self._space)))
+                    )
+                row[:] = self._layout.dot(swept.second, self._loads[each])
+                row *= 1 - self._theta, self._theta
+        return found
 
     @cached_property
     def _stiffness(self) -> Matrix:
@@ -204,12 +214,8 @@ class HeatInputs(ModelInputs):
 
     def _by_diffusivity(self, swept: _Swept) -> float:
         conducted = lambda old, new: self._stiffness.apply(old + self._theta * (new - old))
-        return -self._layout.sum(
-            sum(
-                q * conducted(old, new) + p * conducted(*tangents)
-                for p, q, old, new, *tangents in zip(*vars(swept).values())
-            )
-        )
+        p, q, old, new, *tangents = vars(swept).values()
+        return -self._layout.sum(q * conducted(old, new) + p * conducted(*tangents))
 
     def _normal(self, boundary: Given, motions: ufl.Argument) -> Array:
         """A motion of the boundary's nodes: outward, or on an interval toward greater x."""
@@ -222,17 +228,10 @@ class HeatInputs(ModelInputs):
             self._normals[boundary] = np.abs(units) if mesh.geometric_dimension == 1 else units
         return self._normals[boundary]
 
-    def _by_positions(self, cost: TapedCost, swept: _Swept, direct: _Direct) -> dict[Given, float]:
-        moved = [each for each in self._given if self._can_move(each)]
-        if not moved:
-            return {}
-        control = None if self._control is None else cost.controls[self._control]
+    def _shape(self, control: Variable | None) -> _Shape:
         if (space := None if control is None else control.space) not in self._shapes:
             self._shapes[space] = _Shape(self._scheme, space)
-        shape, comm = self._shapes[space], self._layout.comm
-        by_nodes = shape.gradient(swept, control)
-        normals = {each: self._normal(each, shape.motions) for each in moved}
-        return {e: global_sum(comm, by_nodes @ n) + direct.by_motion(n) for e, n in normals.items()}
+        return self._shapes[space]
 
 
 def _is_reached(solve: SolveStep) -> bool:

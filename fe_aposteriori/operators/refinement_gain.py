@@ -34,6 +34,9 @@ class Reconstructions:
     def richer(self, space: Space) -> Space:
         return Reconstruction.of(space, self._known).richer
 
+    def variation(self, space: Space, values: Array) -> Array:
+        return Reconstruction.of(space, self._known).variation(values)
+
     def of(self, space: Space, values: Array | None) -> tuple[Array, Array]:
         """The field in the richer space, and the detail that it lacks."""
         if values is None:

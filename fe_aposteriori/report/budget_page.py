@@ -15,7 +15,7 @@ from ..estimator.factors import weights_of
 from ..exceptions import InputError
 from ..fields.arrays import enlist
 from ..fields.points import by_position
-from ..files.results.output import on_first_rank
+from ..process import on_first_rank
 from .headlines import headline, hessian_solves, unit_or_words
 from .map_plots import can_be_drawn, maps
 from .page import Page, Panel, Plot

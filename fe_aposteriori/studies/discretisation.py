@@ -30,13 +30,13 @@ from .observed_orders import (
     plausible,
     ratio,
 )
-from .posed import Builder, Posed, posed, warn_if_the_cost_depends_on_the_mesh
+from .posed import Builder, Posed, keeping_all, posed, warn_if_the_cost_depends_on_the_mesh
 from .reconstructed import Reconstructed, reconstructed_error
 
-# The roughness up to which a reconstruction is relied on: alone, and with a coarser mesh to test it.
+# The roughness up to which a reconstruction is relied on: alone, and tested by a coarser mesh.
 ROUGH_ALONE, ROUGH = 0.02, 0.05
-# No estimate is relied on beyond this one.
-UNRESOLVED = 0.3
+# The variation beyond which no estimate is.
+UNRESOLVED = 0.45
 FEWEST_ACROSS = 12
 # The share of the indicators at one vertex that shows a singular point.
 SINGULAR = 0.05
@@ -141,6 +141,7 @@ class Estimate:
         earlier: Sequence[Level],
     ) -> None:
         self._analysis, self._settings, self._earlier = analysis, settings, earlier
+        analysis = keeping_all(analysis)
         optimum, self._doubts = optimum_of(analysis), list[tuple[str, str]]()
         require_portable(qoi, analysis.problem)
         solves, self.data_std = list[Factors](), np.nan
@@ -167,7 +168,10 @@ class Estimate:
         self.level = Level(impact.qoi_value - impact.optimiser_error, step)
 
     def _built(self, mesh: fd.MeshGeometry, step: float | None) -> Posed:
-        other = posed(self._settings.build, mesh, step)
+        # On the same mesh the forms are the same, and need not be derived again.
+        own = self._asked
+        library = own.optimum.cost.library if mesh is own.posed.mesh else None
+        other = posed(self._settings.build, mesh, step, library)
         if (other.parts is None) != (self._asked.posed.parts is None):
             raise InputError("build must return the kind of problem that was analysed.")
         return other
@@ -181,6 +185,9 @@ class Estimate:
         halved = Richer(self._asked, shorter)
         steps, level.shorter = halved.contributions().steps, halved.total
         factor = _for_order(orders[1]) if orders else factor_in_time(level, self._earlier)
+        if factor is None and self._earlier and self._earlier[-1].step == 2 * level.step:
+            longer = -Richer(self._asked, self._built(own.mesh, 2 * level.step)).total
+            factor = plausible(ratio(longer, longer - halved.total))
         if factor is not None:
             level.time, level.time_factor = factor * halved.total, factor
             return factor * steps
@@ -195,7 +202,7 @@ class Estimate:
         """The error and how it was found, or why it cannot be relied on."""
         observed = missed_by_reconstruction(self.level, self._earlier)
         is_singular = found.concentration > SINGULAR
-        if found.roughness > (ROUGH if observed else ROUGH_ALONE):
+        if found.roughness > (ROUGH if observed else ROUGH_ALONE) or found.variation > UNRESOLVED:
             return "the solutions vary too much from cell to cell"
         if observed is None:
             mesh = self._asked.posed.mesh
@@ -253,7 +260,7 @@ class Estimate:
                 reason = found
             else:
                 own, level.reconstructed, level.mismatch = found, found.total, found.mismatch
-                if found.roughness > UNRESOLVED:
+                if found.variation > UNRESOLVED:
                     self._doubts.append(("space", UNRESOLVED_MESH))
                 if not isinstance(verdict := self._by_reconstruction(found), str):
                     if not settings.careful:

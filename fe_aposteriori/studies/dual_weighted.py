@@ -34,7 +34,7 @@ from ..tape.step import Step
 from .lifting import Lifting
 from .posed import Posed
 
-ACCURACY, MOST_ROUNDS = 0.03, 15
+ACCURACY, SLIGHT, MOST_ROUNDS = 0.03, 0.2, 15
 ROUGHLY = Stop(rtol=0.01, max_iterations=50)
 
 
@@ -99,7 +99,8 @@ class Contributions:
 def _two_level_inverse(optimum: Optimum, lifting: Lifting, dual: Array) -> Array:
     """About the richer Hessian's inverse: the coarse one's, and the prior for finer detail."""
     restricted = lifting.control.restrict(dual)
-    detail = dual - lifting.control.prolong_dual(restricted)
+    is_same = lifting.control.coarse.spaces == lifting.control.fine.spaces
+    detail = None if is_same else dual - lifting.control.prolong_dual(restricted)
     return lifting.increment(optimum.solver.iterate(restricted, ROUGHLY).values, detail)
 
 
@@ -136,7 +137,7 @@ def _correction(
 
 
 class Richer:
-    """A problem with a finer mesh or step, at the lifted analysis.
+    """A problem with a finer mesh or another step, at the lifted analysis.
 
     Attributes
     ----------
@@ -155,25 +156,34 @@ class Richer:
         self.linear = linear = linearise(lifting.qoi(asked.linear.qoi), cost, point)
         self._gradient = gradient = cost.gradient(point)
 
-        # ζ, and a correction of it on the coarse mesh.
+        known, dot = impact.qoi_value - impact.optimiser_error - linear.value, cost.layout.dot
+        inverse = partial(_two_level_inverse, optimum, lifting)
+        is_same_mesh = (
+            richer.layout.spaces == optimum.layout.spaces and richer.mesh is asked.posed.mesh
+        )
         detail = linear.gradient - control.prolong_dual(coarse.qoi_gradient)
         influence = lifting.increment(coarse.influence, detail if richer.parts else None)
-        defect = control.restrict(linear.gradient - cost.hessian(point, influence))
-        influence = influence + lifting.increment(optimum.solver.iterate(defect, ROUGHLY).values)
-        self._sweep(influence)
-        known = impact.qoi_value - impact.optimiser_error - linear.value
-        total = known + cost.layout.dot(influence, gradient)
-        # What is left of ζ's equation, times the step to the richer optimum, is the total's error.
-        inverse = partial(_two_level_inverse, optimum, lifting)
         self.newton_step = -inverse(gradient)
-        if abs(cost.layout.dot(self._left_over, self.newton_step)) > ACCURACY * abs(total):
-            solver = ConjugateGradients(partial(cost.hessian, point), cost.layout, inverse)
-            influence = influence + _correction(
-                solver, inverse, lifting.prior, self._left_over, gradient, total
+        self._sweep(influence)
+        # What is left of ζ's equation, times the step to the richer optimum, is the total's error.
+        error = lambda: -dot(self._left_over, self.newton_step)
+        if is_same_mesh and abs(error()) <= SLIGHT * abs(known + dot(influence, gradient)):
+            known += error()  # There the step is known well.
+        else:
+            defect = control.restrict(self._left_over)
+            influence = influence + lifting.increment(
+                optimum.solver.iterate(defect, ROUGHLY).values
             )
-            self.newton_step = -solver.project(gradient)[0]
             self._sweep(influence)
-        self.influence, self.total = influence, float(known + cost.layout.dot(influence, gradient))
+            if abs(error()) > ACCURACY * abs(known + dot(influence, gradient)):
+                solver = ConjugateGradients(partial(cost.hessian, point), cost.layout, inverse)
+                total = known + dot(influence, gradient)
+                influence = influence + _correction(
+                    solver, inverse, lifting.prior, self._left_over, gradient, total
+                )
+                self.newton_step = -solver.project(gradient)[0]
+                self._sweep(influence)
+        self.influence, self.total = influence, float(known + dot(influence, gradient))
 
     def _sweep(self, influence: Array) -> None:
         self._fine, self._left_over = read_weights(self.cost, self.point, self.linear, influence)

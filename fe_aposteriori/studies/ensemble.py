@@ -25,8 +25,9 @@ from ..estimator.stated import Errors, Noise
 from ..exceptions import InputError, NumericalError, TrustWarning
 from ..fields.checks import require_probability
 from ..files.results.members import Setting, format_of, open_folder, other_settings, store_member
-from ..files.results.output import on_first_rank
+from ..process import on_first_rank
 from ..progress import progress_of
+from ..tape.members import require_one_member
 from .ensemble_members import Members, OfErrors, OfInputs
 from .experiments import solved, takes_inputs
 
@@ -163,6 +164,7 @@ def run_ensemble(
     world = comm if ensemble is None else ensemble.global_comm
     source: Members
     if takes_inputs(given, errors, noise, inputs):
+        require_one_member(optimum.cost.members, "run_ensemble")
         source = OfInputs(given, qoi, inputs or {}, seed, request)
     else:
         source = OfErrors(given, qoi, errors, noise, seed, request)

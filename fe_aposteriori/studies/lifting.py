@@ -54,9 +54,10 @@ class Lifting:
 
     def qoi(self, qoi: QoI) -> QoI:
         """The same QoI, where a forecast keeps its time."""
-        if not isinstance(qoi, Forecast) or self.fine.parts is None:
+        if not isinstance(qoi, Forecast) or self.coarse.parts is None or self.fine.parts is None:
             return qoi
-        step = int(self.steps()[qoi.step])
+        times = self.coarse.parts.model.times
+        step = int(matching_steps(times[[0, qoi.step, -1]], self.fine.parts.model.times)[1])
         if isinstance(qoi, CalmForecast):
             return CalmForecast(step, qoi.qoi, tuple(self.fine.parts.model.times))
         return Forecast(step, qoi.qoi)

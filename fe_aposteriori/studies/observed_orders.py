@@ -99,4 +99,6 @@ def factor_in_time(level: Level, earlier: Sequence[Level]) -> float | None:
         return last.time_factor
     if not np.isclose(last.step, 2 * level.step):
         return None
-    return plausible(ratio(last.shorter, last.shorter - level.shorter))
+    # The mesh has changed too, so the order must agree with the one that the last level had.
+    factor = ratio(last.shorter, last.shorter - level.shorter)
+    return plausible(factor) if np.isclose(factor, last.time_factor or 0.0, rtol=0.1) else None

@@ -2,23 +2,28 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeAlias
 
 import firedrake as fd
 from pyadjoint import ReducedFunctional
 
-from ..assimilation.fourdvar import FourDVar, Search, parts_of_problem, solve_from
+from ..assimilation.budgeting import Assimilation
+from ..assimilation.fourdvar import FourDVar, Search, limited, parts_of_problem, solve_from
 from ..assimilation.observations import noise_of
 from ..assimilation.sensors import numbering_of
 from ..estimator.analyse import cost_of, minimised
 from ..estimator.analysis import Analysis, optimum_of
+from ..estimator.clients import OwnTape
 from ..estimator.qoi import require_arguments
 from ..exceptions import InputError, TrustWarning
 from ..fields.arrays import Array, Space
 from ..fields.cells import mesh_of
+from ..operators.library import Library
 from ..tape.blocks import recording
 from ..tape.cost import TapedCost
+from ..tape.members import local_part, require_one_member
 
 Builder: TypeAlias = Callable[..., FourDVar | ReducedFunctional]
 
@@ -26,9 +31,7 @@ Builder: TypeAlias = Callable[..., FourDVar | ReducedFunctional]
 class Posed:
     """``parts`` is None for a tape of the user's own, which has no known prior and no marks."""
 
-    def __init__(
-        self, problem: FourDVar | ReducedFunctional, cost: TapedCost | None = None
-    ) -> None:
+    def __init__(self, problem: FourDVar | ReducedFunctional, cost: TapedCost | None) -> None:
         self.problem, self._cost = problem, cost
         self.parts = parts_of_problem(problem) if isinstance(problem, FourDVar) else None
         if self.parts and self.parts.model_noise is not None:
@@ -40,11 +43,12 @@ class Posed:
 
     @classmethod
     def of(cls, analysis: Analysis) -> "Posed":
-        return cls(analysis.problem, optimum_of(analysis).cost)
+        return cls(local_part(analysis.problem), optimum_of(analysis).cost)
 
-    @cached_property
+    @property
     def _own_cost(self) -> TapedCost:
-        return self._cost or cost_of(self.problem)
+        assert self._cost is not None
+        return self._cost
 
     def cost(self, point: Array) -> TapedCost:
         return self.parts.record(point).cost if self.parts else self._own_cost
@@ -79,7 +83,9 @@ class Posed:
         return solve_from(self.problem, start, search)
 
 
-def posed(build: Builder, mesh: fd.MeshGeometry, step: float | None) -> Posed:
+def posed(
+    build: Builder, mesh: fd.MeshGeometry, step: float | None, library: Library | None = None
+) -> Posed:
     if step is None:
         require_arguments(build, "mesh", "Without step=, build")
     else:
@@ -90,9 +96,25 @@ def posed(build: Builder, mesh: fd.MeshGeometry, step: float | None) -> Posed:
         raise InputError(
             f"build must return a FourDVar or a ReducedFunctional, not a {type(problem).__name__}."
         )
-    if (found := Posed(problem)).mesh is not mesh:
+    cost = None if isinstance(problem, FourDVar) else cost_of(problem, library).keeping_all()
+    if (found := Posed(problem, cost)).mesh is not mesh:
         raise InputError("build must return a problem on the mesh that it is given.")
     return found
+
+
+def keeping_all(analysis: Analysis) -> Analysis:
+    """The same with no limit on memory, since residuals are weighed on all steps at once."""
+    optimum, problem = optimum_of(analysis), analysis.problem
+    require_one_member(optimum.cost.members, "The discretisation error")
+    if optimum.cost.program.limit is None:
+        return analysis
+    if not isinstance(problem, FourDVar):
+        optimum = replace(optimum, cost=optimum.cost.keeping_all())
+        return Analysis(problem, optimum, OwnTape(optimum))
+    parts = parts_of_problem(problem := limited(problem, None))
+    recorded = parts.record(optimum.point)
+    optimum = replace(optimum, cost=recorded.cost)
+    return Analysis(problem, optimum, Assimilation(parts, recorded, optimum))
 
 
 def warn_if_the_cost_depends_on_the_mesh(coarse: Posed, fine: Posed) -> None:

@@ -15,7 +15,7 @@ import ufl
 from pyadjoint import no_annotations
 
 from ..estimator.qoi import LinearisedQoI, steps_of
-from ..fields.arrays import Array, Layout, Space, global_sum, view
+from ..fields.arrays import Array, Space, global_sum, local_size, view
 from ..fields.cells import sum_over_cells
 from ..operators.form_engine import FormEngine
 from ..operators.interpolation import Interpolation
@@ -32,6 +32,8 @@ from .reconstructible import is_on, obstacle
 
 # A vertex may hold this many times the mean share of the indicators, and be no singular point.
 FAIR_SHARES = 8
+# A field that varies by less than this share of its size has only round-off to be rough.
+UNIFORM = 1e-6
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,9 @@ class Reconstructed:
         where the reconstruction is poor, and so follows the part of the error that is missed.
     roughness
         The solutions' missing detail over their variation: 0.1 at seven cells to a wavelength.
+    variation
+        Their variance from node to node over the whole: a half at four cells to a wavelength. A fit
+        takes shorter waves for noise, so the roughness does not show them.
     concentration
         The largest share of the indicators' magnitudes that one vertex holds, beyond a fair one.
     """
@@ -53,6 +58,7 @@ class Reconstructed:
     steps: Array
     mismatch: float
     roughness: float
+    variation: float
     concentration: float
 
     @property
@@ -77,16 +83,19 @@ class _Gains:
         self.steps[min(at, len(self.steps) - 1)] += halfway.sum()
         self.mismatch += halfway.sum() - at_start.sum() / 2
 
-    def _note_roughness(self, step: SolveStep) -> None:
-        space = step.output.space
-        for slot in ("value", "tangent") if is_on(self.known.mesh, space) else ():
-            field, detail = self.known.of(space, getattr(step.output, slot))
-            parts = Layout([self.known.richer(space)]) if len(space) > 1 else None
-            first = lambda values, parts=parts: parts.split_parts(values)[0] if parts else values
-            variation = first(field) - first(field).mean()
-            self.squares[space, slot] += np.array(
-                [first(detail) @ first(detail), variation @ variation]
-            )
+    def _note_roughness(self, solution: Variable) -> None:
+        """Of a mixed field, the first part stands for all."""
+        if (space := solution.space) is None or not is_on(self.known.mesh, space):
+            return
+        size = local_size(next(iter(self.known.richer(space))))
+        for slot in ("value", "tangent"):
+            field, detail = (each[:size] for each in self.known.of(space, getattr(solution, slot)))
+            variation = self.known.variation(space, solution.or_zero(getattr(solution, slot)))
+            if not self.known.mesh.comm.allreduce(
+                int(np.ptp(field) > UNIFORM * np.abs(field).max())
+            ):
+                continue
+            self.squares[space, slot] += np.array([detail @ detail, size * field.var(), *variation])
 
     def of_form(
         self,
@@ -108,7 +117,7 @@ class _Gains:
         gain = self._gains[engine, along]([*step.site.values, *(tangents[k] for k in along), q, p])
         self._add(at, self.known.vertices, -gain if step.is_solve else gain)
         if isinstance(step, SolveStep):
-            self._note_roughness(step)
+            self._note_roughness(step.output)
 
     def of_sampling(self, at: int, step: FieldStep, p: Array | None, q: Array | None) -> None:
         """An interpolation to points, or to another mesh, sees the detail between the nodes."""
@@ -228,16 +237,19 @@ def reconstructed_error(
     for step in of_qoi:
         if isinstance(step, SolveStep | FieldStep) and step.output.adjoint is not None:
             weight = step.output.adjoint
-            if isinstance(step, SolveStep):
+            if isinstance(step, SolveStep) and step.site:
                 weight = step.engine.linear.solve(step.site, weight, transpose=True)
             add(step, (), None, weight)
     cells = np.zeros(mesh.cell_set.size)
     for space, products in gains.nodal.items():
         cells -= sum_over_cells(space, products, mesh)
     squares = [global_sum(mesh.comm, each) for each in gains.squares.values()]
-    roughness = max((np.sqrt(detail / whole) for detail, whole in squares if whole), default=0.0)
+    roughness = max(
+        (np.sqrt(detail / whole) for detail, whole, *_ in squares if whole), default=0.0
+    )
+    variation = max((within / whole for *_, within, whole in squares if whole), default=0.0)
     sizes = np.abs(gains.nodal[gains.known.vertices])
     largest, whole = max(mesh.comm.allgather(np.max(sizes))), global_sum(mesh.comm, np.sum(sizes))
     concentration = largest / (whole or 1.0) - FAIR_SHARES / gains.known.vertices.dim()
     by_step, mismatch = -global_sum(mesh.comm, gains.steps), global_sum(mesh.comm, gains.mismatch)
-    return Reconstructed(cells, by_step, mismatch, roughness, concentration)
+    return Reconstructed(cells, by_step, mismatch, roughness, variation, concentration)

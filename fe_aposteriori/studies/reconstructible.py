@@ -64,7 +64,9 @@ def _of_interpolation(step: FieldStep, mesh: fd.MeshGeometry) -> Iterator[str]:
     assert isinstance(step.engine, Interpolation)
     sources = [each.space for each in step.inputs if is_on(mesh, each.space)]
     if sources and is_on(mesh, step.output.space):
-        degrees = {degree_of(part) for space in (*sources, step.output.space) for part in space}
+        degrees = {
+            degree_of(part) for space in (*sources, step.engine.space) for part in space or ()
+        }
         if len(degrees) > 1 or has_type(
             expand_derivatives(step.engine.expression), ufl.classes.Grad
         ):

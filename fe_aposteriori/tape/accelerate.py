@@ -1,5 +1,6 @@
 """A ``ReducedFunctional`` that runs on a compiled copy of another's tape."""
 
+from firedrake.adjoint import EnsembleReducedFunctional
 from firedrake.petsc import PETSc
 from pyadjoint import (
     Control,
@@ -12,10 +13,12 @@ from pyadjoint import (
 from pyadjoint.block_variable import BlockVariable
 
 from ..exceptions import TapeError
+from ..fields.arrays import enlist, fill, global_sum, view
 from .blocks import ProgramBlock, Reading
 from .compiled import Compiled, compiled
 from .conversion import as_array, as_object, checkpoint_of
 from .foreign import Foreign
+from .members import Functional, local_part, members_of
 from .program import Copies, Sweeps
 
 CALLBACKS = [
@@ -82,12 +85,34 @@ class Accelerated(ReducedFunctional):
         return f"An accelerated tape of {self._copy.block_count} blocks\n{self._copy.summary()}"
 
 
+class AcceleratedEnsemble(EnsembleReducedFunctional):
+    """A sum of accelerated terms. Unlike Firedrake's own, it has a Hessian."""
+
+    def __init__(self, original: EnsembleReducedFunctional, term: ReducedFunctional) -> None:
+        self.__dict__.update(vars(original), local_reduced_functional=term)
+
+    def hessian(self, *arguments: object, **keywords: object) -> object:
+        own = self.local_reduced_functional.hessian(*arguments, **keywords)
+        for each in enlist(own):
+            fill(each, global_sum(members_of(self), view(each)))
+        return own
+
+    def __repr__(self) -> str:
+        return f"A sum over {members_of(self).size} members. {self.local_reduced_functional}"
+
+
 def original_of(functional: ReducedFunctional) -> ReducedFunctional:
     return functional.original if isinstance(functional, Accelerated) else functional
 
 
+def limit_of(functional: ReducedFunctional) -> float | None:
+    return functional._copy.limit if isinstance(functional, Accelerated) else None
+
+
 @no_annotations
-def accelerate(functional: ReducedFunctional, *, check_replay: bool = True) -> ReducedFunctional:
+def accelerate(
+    functional: Functional, *, check_replay: bool = True, memory_limit: float | None = None
+) -> Functional:
     """The same functional, on a private and compiled copy of its tape.
 
     It has the same controls, scale and callbacks, and serves pyadjoint's optimisers and Taylor
@@ -97,18 +122,26 @@ def accelerate(functional: ReducedFunctional, *, check_replay: bool = True) -> R
     Parameters
     ----------
     functional
-        Recorded in any way. Neither it, nor its tape, nor any field is changed.
+        Recorded in any way, and perhaps an ``EnsembleReducedFunctional``. Neither it, nor its tape,
+        nor any field is changed.
     check_replay
         Whether it is an error if a replay does not give what was recorded.
+    memory_limit
+        The bytes of states, matrices and factors to keep, over the ranks of one mesh. What does not
+        fit is computed again from checkpoints. By default all states are kept, or for a tape with
+        a checkpoint schedule a quarter of the machine's memory is used.
 
     Raises
     ------
     TapeError
         If the tape has lost something. The message names the block and the likely cause.
     """
-    if isinstance(functional, Accelerated):
+    if (term := local_part(functional)) is not functional:
+        fast = accelerate(term, check_replay=check_replay, memory_limit=memory_limit)
+        return AcceleratedEnsemble(functional, fast)
+    if isinstance(functional, Accelerated) and memory_limit in (None, limit_of(functional)):
         return functional
-    copy = compiled(functional)
+    copy = compiled(functional := original_of(functional), limit=memory_limit)
     if copy.flaw and check_replay:
         raise TapeError(f"{copy.flaw} {SKIP_CHECK}")
     fast = Accelerated(functional, copy)

@@ -41,6 +41,8 @@ class Linear(Step):
 class Copy(Linear):
     """The same values in a variable of their own, which ``check`` sees in every run."""
 
+    arrays = 0
+
     def __init__(self, source: Variable, check: Callable[[Array], None] | None = None) -> None:
         super().__init__("assign", source.space, (source, same, same))
         self._check = check

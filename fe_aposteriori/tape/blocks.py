@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -24,25 +25,33 @@ from pyadjoint.block_variable import BlockVariable
 from ..exceptions import TapeError
 from ..fields.arrays import Array, fill, global_sum, to_array
 from ..operators.library import Library
-from ..operators.slots import Terminal
+from ..operators.slots import Terminal, is_uniform
 from .array_steps import Combination, Copy, LeastSquares, Linear, Misfit
 from .builder import Builder
+from .checkpointing import sweeps_of
 from .conversion import Kept, as_array, as_object, checkpoint_of, space_of
+from .forgetful import ForgetfulTape
 from .program import Program, Sweeps
 from .step import Variable
+from .stock import has_schedule
 
 OVERWRITTEN = (
     "The field {name!r} depends on a control, and was then changed without the tape's knowledge: "
     "through .dat, a condition's apply, or with annotation off. So its derivative is lost. Change "
     "it with assign or interpolate."
 )
+_shared_inputs: WeakKeyDictionary[BlockVariable, Array] = WeakKeyDictionary()
+
+
+def forgets(tape: Tape) -> bool:
+    return isinstance(tape, ForgetfulTape) or has_schedule(tape)
 
 
 @contextmanager
-def recording() -> Iterator[Tape]:
+def recording(tape: Tape | None = None) -> Iterator[Tape]:
     """Record on a new tape, and leave the working tape and the annotation switch as they were."""
     was_annotating = annotate_tape()
-    with set_working_tape(Tape()) as tape:
+    with set_working_tape(tape := Tape() if tape is None else tape):
         continue_annotation()
         try:
             yield tape
@@ -103,11 +112,27 @@ class ProgramBlock(Block):
             if not reading.variable.holds(kept := checkpoint_of(reading.source)):
                 reading.bypassed = Variable(reading.variable.space, kept.copy())
 
+    def forget(self) -> None:
+        """Keep no field that the tape can compute again, and share those that it cannot."""
+        for step in self.program.steps:
+            step.release()
+            step.output.value = None  # type: ignore[assignment]
+        for reading, source in self._taped:
+            variable = reading.variable
+            if is_uniform(reading.item) or reading.bypassed:
+                continue
+            if source.creation_timestep >= 0 and not source.is_control:
+                variable.value = None  # type: ignore[assignment]
+            elif source in _shared_inputs and variable.holds(_shared_inputs[source]):
+                variable.value = _shared_inputs[source]
+            else:
+                _shared_inputs[source] = variable.value
+
     def _sweeps(self, markings: bool) -> Sweeps:
         wanted = tuple(source.is_control_dependent or not markings for _, source in self._taped)
         if wanted not in self._traces:
             sources = [each.variable for (each, _), asked in zip(self._taped, wanted) if asked]
-            self._traces[wanted] = Sweeps(self.program, sources, [self.result])
+            self._traces[wanted] = sweeps_of(self.program, sources, [self.result])
         return self._traces[wanted]
 
     def _follow_tape(self, sweeps: Sweeps) -> None:
@@ -225,16 +250,19 @@ class Recorder(Builder):
             for step in self.program.steps:
                 step.run()
         block = ProgramBlock(self.program, list(self._readings.values()), result, tag)
-        if annotate_tape():
+        if (tape := get_working_tape() if annotate_tape() else None) is not None:
             block.depend_on_readings()
         if result.space is None:
             output = AdjFloat(result.value[0])
         else:
-            output = fill(fd.Function(result.space) if into is None else into, result.value)
-        if annotate_tape():
-            get_working_tape().add_block(block)
+            new = tape.field_in if isinstance(tape, ForgetfulTape) else fd.Function
+            output = fill(new(result.space) if into is None else into, result.value)
+        if tape is not None:
+            tape.add_block(block)
             block.add_output(variable := output.create_block_variable())
             variable.save_output()
+            if forgets(tape):
+                block.forget()
         return output, block
 
 

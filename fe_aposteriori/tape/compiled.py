@@ -1,7 +1,7 @@
 """A private, compiled copy of the tape of a ``ReducedFunctional``."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from weakref import WeakKeyDictionary, WeakSet
 
 import firedrake as fd
@@ -11,11 +11,13 @@ from pyadjoint.block_variable import BlockVariable
 from ..exceptions import TapeError
 from ..fields.arrays import Array
 from ..operators.library import Library
+from ..operators.operator_cache import SHARE_OF_MEMORY, available_memory
 from . import stock
 from .array_steps import Mark
 from .conversion import Kept, checkpoint_of
 from .foreign import Foreign
 from .history import name_of, present_values
+from .memory import checked_limit, for_operators
 from .program import ancestors
 from .reader import Reader
 from .replay import TOLERANCE, Replay
@@ -34,6 +36,8 @@ class Compiled:
         The variables of the recorded ``numbers`` that were asked for as further results.
     flaw
         Why a replay cannot be trusted, or None.
+    limit, schedule
+        The limit on memory that was asked for, and in words the checkpoints that it takes.
     corrections
         What the program follows and pyadjoint's own replay does not.
     """
@@ -49,27 +53,34 @@ class Compiled:
         optimum: Sequence[Array] | None = None,
         tolerance: float = TOLERANCE,
         numbers: Sequence[BlockVariable] = (),
+        limit: float | None = None,
     ) -> None:
+        self.limit, restart = limit, None
         if stock.has_schedule(tape):
-            raise TapeError(
-                "The tape has a checkpoint schedule, which pyadjoint's Hessian actions bypass. "
-                "Record it again without enable_checkpointing."
-            )
-        self.library, blocks = library or Library(), list(tape.get_blocks())
+            # Such a tape was too long to keep.
+            limit, restart = limit or SHARE_OF_MEMORY * available_memory(), stock.restart_data(tape)
+        self.library, blocks = library or Library(for_operators(limit)), list(tape.get_blocks())
         self.library.refresh_meshes()
         self.block_count, self.is_replayed = len(blocks), tape.recompute_count > 0
         self.reader = reader = Reader(
-            self.library, blocks, controls, is_fresh=is_fresh, is_replayed=self.is_replayed
+            self.library,
+            blocks,
+            controls,
+            is_fresh=is_fresh,
+            is_replayed=self.is_replayed,
+            restart=restart,
         )
         self.program, self.controls = reader.program, list(reader.controls.values())
         self.result = reader.of(result)
         self.extras = {each: reader.of(each) for each in numbers}
         self.marks = [step for step in self.program.steps if isinstance(step, Mark)]
+        self.program.limit, self.program.kept = limit, {self.result, *self._inputs_made()}
         self.program.require_still_meshes()
         self.program.start_pass()
         results = [self.result, *(each.output for each in self.marks), *self.extras.values()]
         replay = Replay(reader, results, tolerance)
         self.flaw = replay.check(optimum)
+        self.schedule = replay.finish()
         self._corrected = list(replay.corrected)
         self._kept = {
             variable: (source, Kept(source))
@@ -83,6 +94,12 @@ class Compiled:
             for variable, constant in reader.constants_in_stock_forms.items()
             if reader.leaves.get(variable, True) is None and readings[id(constant)] == 1
         }
+
+    def _inputs_made(self) -> Iterator[Variable]:
+        """Fields that the tape fills once, with no control, and that may be named as inputs."""
+        for versions in self.reader.versions.values():
+            if len(versions.held) <= 2 and not any(each.varies for each in versions.held):
+                yield from versions.held
 
     @property
     def changing_constants(self) -> list[fd.Constant]:
@@ -126,6 +143,8 @@ class Compiled:
         for kind in sorted(counts, key=lambda kind: -seconds[kind]):
             note = f"  not compiled: it has {reasons[kind]}" if kind in reasons else ""
             lines.append(f"{kind:<{width}} {counts[kind]:>6} {seconds[kind] / total:>6.0%}{note}")
+        if self.schedule:
+            lines.append(f"Its sweeps go through {self.schedule}.")
         if corrections := self.corrections:
             lines.append(f"Unlike pyadjoint's own replay, this follows {'; '.join(corrections)}.")
         return "\n".join(lines)
@@ -175,17 +194,26 @@ def compiled(
     functional: ReducedFunctional,
     optimum: Sequence[Array] | None = None,
     numbers: Sequence[BlockVariable] = (),
+    limit: float | None = None,
+    library: Library | None = None,
 ) -> Compiled:
     """The copy of a functional's tape, made again only if the tape has grown, or other
-    recorded ``numbers`` are asked for."""
+    recorded ``numbers`` or another ``limit`` on memory are asked for."""
     require_functional(functional)
     known, tape = _compiled.get(functional), functional.tape
+    known = known if known and known.limit == checked_limit(limit) else None
     is_current = known and known.block_count == len(tape.get_blocks()) and not known.flaw
     if known is None or not is_current or not known.extras.keys() >= set(numbers):
         controls = [control.block_variable for control in functional.controls]
-        result, library = functional.functional.block_variable, known.library if known else None
+        result, library = functional.functional.block_variable, known.library if known else library
         _compiled[functional] = known = Compiled(
-            tape, controls, result, library, optimum=optimum, numbers=numbers
+            tape,
+            controls,
+            result,
+            library,
+            optimum=optimum,
+            numbers=numbers,
+            limit=checked_limit(limit),
         )
         variables = known.reader.variables
         following_a_control.update(source for source in variables if variables[source].varies)

@@ -57,10 +57,13 @@ def as_object(values: Array, like: object, dual: bool = False) -> object:
 
 
 def _holder(variable: BlockVariable) -> object:
+    asked = variable
     while isinstance(variable.checkpoint, DelegatedFunctionCheckpoint):
         variable = variable.checkpoint.other
     if isinstance(kept := variable.checkpoint, CheckpointBase):
         return kept.restore()
+    if kept is None and asked is not variable and variable.output.block_variable is not variable:
+        return asked.output  # A schedule has dropped the copy that it refers to.
     return variable.output if kept is None else kept
 
 

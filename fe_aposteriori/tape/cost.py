@@ -8,15 +8,18 @@ from typing import Self, TypeVar
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 from pyadjoint import AdjFloat, ReducedFunctional, stop_annotating
 
 from ..exceptions import InputError, TapeError, TrustWarning
-from ..fields.arrays import Array, Layout, function
+from ..fields.arrays import Array, Layout, function, global_sum
 from ..operators.library import Library
 from .array_steps import Mark
 from .blocks import recording
+from .checkpointing import CheckpointedSweeps, sweeps_of
 from .compiled import Compiled, following_a_control, require_functional
 from .index import Index, Item, Shifts, shift
+from .members import failing_together
 from .program import Copies, Hook, Seeds, Sweeps, ancestors
 from .step import Step, Variable
 from .trajectory import Trajectory
@@ -63,38 +66,56 @@ class TapedCost:
     """A reduced cost j(θ) and its derivatives, each at the point that it is asked for.
 
     It has a copy of the program to itself, so no answer depends on the calls that came before.
+    It is the sum of the terms that the ``members`` of an ensemble hold.
     """
 
     def __init__(
-        self, tape: Compiled, layout: Layout, states: Sequence[Variable], scale: float = 1.0
+        self,
+        tape: Compiled,
+        layout: Layout,
+        states: Sequence[Variable],
+        scale: float = 1.0,
+        members: MPI.Comm = MPI.COMM_SELF,
     ) -> None:
         if not tape.result.varies:
             raise TapeError(
                 "The cost does not depend on the control. Is annotation on, and was the Control "
                 "made before its Function was overwritten?"
             )
-        self.layout, self.scale = layout, float(scale)
-        self.evaluations = self.hessian_actions = 0
+        self.layout, self.scale, self.members = layout, float(scale), members
+        self.evaluations, self.hessian_actions, self.library = 0, 0, tape.library
         self.program, self.controls, self.cost = tape.program, tape.controls, tape.result
         self.states, self.index = list(states), Index.of(tape)
         self.shifts: Shifts = ()
         self._frozen: Collection[Step] = ()
         self._take_copy(())
 
-    def _take_copy(self, shifts: Shifts) -> None:
+    def _take_copy(self, shifts: Shifts, keep_all: bool = False) -> Copies:
         copies = Copies()
         self.program, self.index = self.program.copy(copies), self.index.on(copies)
+        self.program.limit = None if keep_all else self.program.limit
         self.controls, self.cost = [copies[each] for each in self.controls], copies[self.cost]
         self.states = [copies[each] for each in self.states]
         self.shifts = [*self.shifts, *shifts]
         shift(self.program, self.index, shifts)
         self._results = [self.cost, *self.states, *self.index.numbers.values()]
         # The states count as sources, since model errors enter through all of them.
-        self.sweeps = Sweeps(self.program, self.controls + self.states, self._results)
+        self.sweeps = sweeps_of(self.program, self.controls + self.states, self._results)
         self.used = {
             v for step in ancestors(self.sweeps.needed, self._results) for v in step.causes
         }
         self._has_gradient = False
+        return copies
+
+    def twin(self, seeds: Seeds) -> tuple[Self, Seeds]:
+        """The same cost on variables of its own, and some seeds on those."""
+        copies = (other := copy.copy(self))._take_copy(())
+        return other, {copies[variable]: seed for variable, seed in seeds.items()}
+
+    def keeping_all(self) -> Self:
+        """The same cost with no limit on memory."""
+        (other := copy.copy(self))._take_copy((), keep_all=True)
+        return other
 
     def shifted(self, shifts: Shifts = ()) -> Self:
         """The same cost on variables of its own, with something added to some inputs."""
@@ -108,7 +129,7 @@ class TapedCost:
         usual = self.sweeps
         if inputs:
             sources = [*self.controls, *self.states, *inputs]
-            self.sweeps = Sweeps(self.program, sources, self._results, self._frozen)
+            self.sweeps = sweeps_of(self.program, sources, self._results, self._frozen)
             self._has_gradient = False
         try:
             yield
@@ -119,7 +140,7 @@ class TapedCost:
     def freezing(self, steps: Collection[Step]) -> Iterator[None]:
         """Inside it, the derivatives are those of the cost with these terms held constant."""
         usual, self._frozen, self._has_gradient = self.sweeps, steps, False
-        self.sweeps = Sweeps(self.program, self.controls + self.states, self._results, steps)
+        self.sweeps = sweeps_of(self.program, self.controls + self.states, self._results, steps)
         try:
             yield
         finally:
@@ -138,11 +159,14 @@ class TapedCost:
             for control, values in moved:
                 control.value = values.copy()
         had_gradient, self._has_gradient = self._has_gradient, False
-        self._has_gradient = not self.sweeps.forward() and had_gradient
-        return float(self.cost.value[0]) * self.scale
+        with failing_together(self.members):
+            has_moved = self.sweeps.forward()
+        self._has_gradient = had_gradient and not has_moved
+        return global_sum(self.members, float(self.cost.value[0]) * self.scale)
 
     def of_controls(self, slot: str) -> Array:
-        return np.concatenate([each.or_zero(getattr(each, slot)) for each in self.controls])
+        own = np.concatenate([each.or_zero(getattr(each, slot)) for each in self.controls])
+        return global_sum(self.members, own)
 
     def gradient(self, point: Array) -> Array:
         self.value(point)
@@ -171,9 +195,17 @@ class TapedCost:
         self.sweeps.second_adjoint(seeds or {})
         return self.of_controls("second")
 
-    def state_values(self, point: Array) -> list[fd.Function]:
+    def hessian_by_step(self, point: Array, direction: Array, seeds: Seeds) -> Iterator[Step]:
+        """Under a limit on memory: as `Sweeps.revisited`, for a new action."""
+        assert isinstance(self.sweeps, CheckpointedSweeps)
+        self.gradient(point)
+        self.tangent(point, direction)
+        return self.sweeps.second_adjoint_by_step(seeds)
+
+    def state_values(self, point: Array, steps: Sequence[int] | None = None) -> list[fd.Function]:
         self.value(point)
-        return [function(each.space, each.value) for each in self.states]
+        states = self.states if steps is None else [self.states[k] for k in steps]
+        return [function(v.space, own) for v, own in zip(states, self.sweeps.values_of(states))]
 
     @property
     def marks(self) -> list[Mark]:

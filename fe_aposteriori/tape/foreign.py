@@ -23,6 +23,8 @@ class Foreign(Step):
     With several outputs, its value is an array of their arrays, from which ``pick`` takes each.
     """
 
+    arrays, keeps_gradients = 5, True
+
     def __init__(
         self,
         blocks: Sequence[Block],
@@ -44,6 +46,11 @@ class Foreign(Step):
         self.seen = None
         if self.is_solve:
             stock.watch_multipliers(self._blocks[-1], self)
+
+    def release(self) -> None:
+        if self.seen is not None:
+            super().release()
+            self._make_private()
 
     def rebound(self, variables: Mapping[Variable, Variable]) -> Self:
         other = super().rebound(variables)

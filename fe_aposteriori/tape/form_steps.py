@@ -30,6 +30,10 @@ class FieldStep(Step):
         self.site = self.engine.site(values)
         return self.engine.evaluate(self.site)
 
+    def release(self) -> None:
+        super().release()
+        vars(self).pop("site", None)
+
     def tangent(self, tangents: Pieces) -> Array | None:
         return self.engine.push_forward(self.site, directions_of(tangents))
 
@@ -50,9 +54,15 @@ class FieldStep(Step):
 class FunctionalStep(FieldStep):
     """An assembled number. Its gradient serves all the sweeps at one point."""
 
+    keeps_gradients = True
+
     def forward(self, values: list[Array]) -> Array:
         self._gradients: dict[int, Array | None] = {}
         return super().forward(values)
+
+    def release(self) -> None:
+        super().release()
+        self._gradients = {}
 
     def _gradient(self, slot: int) -> Array | None:
         if slot not in self._gradients:

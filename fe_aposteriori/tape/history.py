@@ -4,7 +4,7 @@ Stock blocks omit some of what they read: Constants, the fields inside Dirichlet
 rest of a field of which they write a part. The order of the tape says what those held.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -66,7 +66,10 @@ class Versions:
 
 
 class History(Builder):
-    """With ``is_fresh`` the tape has only just been recorded, so its inputs hold what it read."""
+    """With ``is_fresh`` the tape has only just been recorded, so its inputs hold what it read.
+
+    ``restart`` is None, unless the tape has a schedule, which drops its copies of the inputs.
+    """
 
     def __init__(
         self,
@@ -74,9 +77,10 @@ class History(Builder):
         blocks: Sequence[Block],
         controls: Sequence[BlockVariable],
         is_fresh: bool,
+        restart: Mapping[BlockVariable, Array] | None,
     ) -> None:
         super().__init__(library)
-        self.is_fresh = is_fresh
+        self.is_fresh, self._restart = is_fresh, restart
         self.variables = {
             each: Variable(space_of(each.output), checkpoint_of(each).copy(), varies=True)
             for each in controls
@@ -141,6 +145,11 @@ class History(Builder):
         if isinstance(item, fd.Constant) and versions and versions.source is None:
             return versions.held[-1]  # A form has read it already.
         variable = self.leaf(item, checkpoint_of(source).copy(), source)
+        if self._restart is not None and source.checkpoint is None:
+            variable.value = now = self._restart.get(source, variable.value)
+            if source not in self._restart and id(item) in self._written:
+                self.doubts[variable] = Doubt(item, variable, "lost", lambda: [0.0 * now, now])
+                return variable
         can_change = isinstance(item, fd.Function | fd.Cofunction | fd.Constant | fd.MeshGeometry)
         if can_change and id(item) not in self._written:
             kept, now = variable.value, present_values(item)

@@ -59,15 +59,23 @@ class Copies(dict[Variable, Variable]):
 class Program:
     """Steps in the order in which they run, and the shapes of the meshes that they assume.
 
-    ``seconds`` is the time that the sweeps have spent on each kind of step.
+    Attributes
+    ----------
+    seconds
+        The time that the sweeps have spent on each kind of step.
+    limit, kept
+        The bytes that its sweeps may hold, and the variables that they must hold in any case.
     """
 
     steps: list[Step] = field(default_factory=list)
     shapes: set[tuple[Geometry, Hashable]] = field(default_factory=set)
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    limit: float | None = None
+    kept: set[Variable] = field(default_factory=set)
 
     def copy(self, variables: Copies) -> "Program":
-        return Program([step.rebound(variables) for step in self.steps], self.shapes, self.seconds)
+        steps, kept = [s.rebound(variables) for s in self.steps], {variables[v] for v in self.kept}
+        return Program(steps, self.shapes, self.seconds, self.limit, kept)
 
     @cached_property
     def caches(self) -> list[OperatorCache]:
@@ -93,11 +101,33 @@ class Program:
                 raise TapeError(MOVED_MESH)
 
 
+def push_forward(step: Step, wanted: Sequence[bool]) -> Array | None:
+    tangents = [each.tangent if asked else None for each, asked in zip(step.inputs, wanted)]
+    return step.tangent(tangents) if any(each is not None for each in tangents) else None
+
+
+def hand_back(slot: str, step: Step, wanted: Sequence[bool], pieces: Pieces) -> None:
+    for variable, asked, piece in zip(step.inputs, wanted, pieces):
+        if asked and piece is not None:
+            earlier = getattr(variable, slot)
+            setattr(variable, slot, piece if earlier is None else earlier + piece)
+
+
 class Sweeps:
     """The part of a program between some sources and some results, traced once for many sweeps.
 
     No derivative passes through a step that is ``frozen``.
+
+    Attributes
+    ----------
+    dropped
+        The variables that hold nothing between sweeps. Here there are none.
+    running
+        The step that was run last, or that failed.
     """
+
+    dropped: Collection[Variable] = ()
+    running: Step | None = None
 
     def __init__(
         self,
@@ -120,15 +150,28 @@ class Sweeps:
         self._variables = self.active.union(results, inputs, *(step.inputs for step in self.steps))
 
     @no_annotations
-    def forward(self) -> bool:
+    def forward(self, after: Hook | None = None) -> bool:
         """Run the steps whose inputs have changed, and say whether there were any."""
         seconds, moved = self.program.seconds, False
         for step in self.needed:
             if step.is_outdated():
-                start, moved = perf_counter(), True
+                start, moved, self.running = perf_counter(), True, step
                 step.run()
                 seconds[step.kind] += perf_counter() - start
+            if after:
+                after(step)
         return moved
+
+    def rest(self) -> None:
+        """No reverse sweep is to follow the latest forward one."""
+
+    def values_of(self, variables: Sequence[Variable]) -> list[Array]:
+        """After a forward sweep."""
+        return [each.value for each in variables]
+
+    def revisited(self) -> Iterator[Step]:
+        """The steps from last to first, each while it holds what the latest Hessian action left."""
+        return reversed(self.needed)
 
     def _seed(self, slot: str, seeds: Seeds) -> None:
         for variable in self._variables:
@@ -142,19 +185,10 @@ class Sweeps:
         seconds = self.program.seconds
         for step, wanted in self._plan:
             start = perf_counter()
-            tangents = [each.tangent if asked else None for each, asked in zip(step.inputs, wanted)]
-            if any(each is not None for each in tangents):
-                step.output.tangent = plus(step.output.tangent, step.tangent(tangents))
+            step.output.tangent = plus(step.output.tangent, push_forward(step, wanted))
             if after:
                 after(step)
             seconds[step.kind] += perf_counter() - start
-
-    @staticmethod
-    def _add(slot: str, step: Step, wanted: Sequence[bool], pieces: Pieces) -> None:
-        for variable, asked, piece in zip(step.inputs, wanted, pieces):
-            if asked and piece is not None:
-                earlier = getattr(variable, slot)
-                setattr(variable, slot, piece if earlier is None else earlier + piece)
 
     @no_annotations
     def adjoint(self, seeds: Seeds) -> None:
@@ -163,7 +197,7 @@ class Sweeps:
         for step, wanted in reversed(self._plan):
             if step.output.adjoint is not None:
                 start = perf_counter()
-                self._add("adjoint", step, wanted, step.adjoint(step.output.adjoint, wanted))
+                hand_back("adjoint", step, wanted, step.adjoint(step.output.adjoint, wanted))
                 seconds[step.kind] += perf_counter() - start
 
     @no_annotations
@@ -176,5 +210,5 @@ class Sweeps:
             if before:
                 before(step)
             if output.second is not None or output.adjoint is not None:
-                self._add("second", step, wanted, step.second_adjoint(output.second, wanted))
+                hand_back("second", step, wanted, step.second_adjoint(output.second, wanted))
             seconds[step.kind] += perf_counter() - start

@@ -1,7 +1,7 @@
 """Reads a tape block by block, with a rule for each kind, and leaves it as it was."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import firedrake as fd
 import numpy as np
@@ -50,13 +50,14 @@ class Reader(History):
         *,
         is_fresh: bool = False,
         is_replayed: bool = False,
+        restart: Mapping[BlockVariable, Array] | None = None,
     ) -> None:
-        super().__init__(library, blocks, controls, is_fresh)
+        super().__init__(library, blocks, controls, is_fresh, restart)
         self.is_replayed = is_replayed
         self.kept_inputs: dict[BlockVariable, Kept] = {}
         self.read_by_own_blocks: dict[Variable, Array] = {}
         self.constants_in_stock_forms: dict[Variable, fd.Constant] = {}
-        self._witnesses = Witnesses(self.variables, is_replayed)
+        self._witnesses = Witnesses(self.variables, is_replayed or restart is not None)
         self._stock_solves, self._solves = stock.Solves(blocks), dict[int, Solve]()
         self._conditions: dict[BlockVariable, Block] = {}
         self.snapshots: dict[int, Versions] = {}
@@ -164,6 +165,9 @@ class Reader(History):
         """Our own blocks know what they read, even if the tape does not."""
         values, item = reading.variable.value, reading.item
         variable = None if reading.source is None else self.of(reading.source)
+        if values is None and not reading.bypassed:  # The block has forgotten it.
+            assert variable is not None
+            return variable
         if reading.source in self.controls:
             assert variable is not None
             self.read_by_own_blocks.setdefault(variable, values)

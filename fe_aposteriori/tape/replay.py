@@ -11,6 +11,7 @@ from pyadjoint import no_annotations
 
 from ..exceptions import ModelFailure, TapeError, TrustWarning
 from ..fields.arrays import Array, Layout, Space
+from .checkpointing import sweeps_of
 from .form_steps import FieldStep
 from .history import Doubt, name_of, present_values
 from .program import Copies, Sweeps, ancestors
@@ -55,28 +56,37 @@ class Replay:
 
     def __init__(self, reader: Reader, results: Sequence[Variable], tolerance: float) -> None:
         self._reader, self._results = reader, results
-        self._sweeps = Sweeps(reader.program, [], results)
+        self._sweeps = sweeps_of(reader.program, [], results)
         self._steps = ancestors(self._sweeps.needed, results)
         self._position = {step.output: index for index, step in enumerate(self._steps)}
-        self._witnesses = [each for each in reader.witnesses if each.variable in self._position]
+        is_seen = lambda variable: (
+            variable in self._position and variable not in self._sweeps.dropped
+        )
+        self._witnesses = [each for each in reader.witnesses if is_seen(each.variable)]
         self._tolerance = max([tolerance, *(10 * step.accuracy for step in self._steps)])
         self._used = {each for step in self._steps for each in step.causes}
 
+    def finish(self) -> str:
+        """In words, the checkpoints that the sweeps take, if any."""
+        self._sweeps.rest()
+        return str(self._sweeps) if self._sweeps.dropped else ""
+
     @no_annotations
     def _round_off(self) -> dict[Variable, float]:
-        copies, spread = Copies(), _spread(self._sweeps.needed)
+        copies, spread = Copies(), _spread(self._sweeps)
         program = self._reader.program.copy(copies)
         for leaf in (*self._reader.leaves, *self._reader.controls.values()):
             if leaf.space is not None:
                 pattern = np.random.default_rng(0).uniform(0.5, 1.5, len(leaf.value))
                 copies[leaf].value = leaf.value * (1 + JITTER * pattern)
+
+        def disturb(step: Step) -> None:
+            if step.is_solve:
+                step.output.value = step.output.value + spread.get(step.output.space, 0.0)
+
         try:
             with program.probing():
-                for step in Sweeps(program, [], [copies[each] for each in self._results]).needed:
-                    if step.is_outdated():
-                        step.run()
-                    if step.is_solve:
-                        step.output.value = step.output.value + spread[step.output.space]
+                sweeps_of(program, [], [copies[each] for each in self._results]).forward(disturb)
         except (fd.ConvergenceError, ModelFailure):
             return {}
         moved = (each.variable for each in self._witnesses)
@@ -86,7 +96,8 @@ class Replay:
         try:
             self._sweeps.forward()
         except (fd.ConvergenceError, ModelFailure) as error:
-            failed = next(step for step in self._sweeps.needed if step.is_outdated())
+            failed = self._sweeps.running
+            assert failed is not None
             message = f"A replay fails in {failed.place}: {error}"
             return Departure(self._position.get(failed.output, 0), message)
         gaps: dict[Witness, float] = {}
@@ -244,10 +255,12 @@ class Replay:
         return DROPPED_PARAMETERS if has_form else ""
 
 
-def _spread(steps: Sequence[Step]) -> dict[Space | None, Array]:
+def _spread(sweeps: Sweeps) -> dict[Space | None, Array]:
     solutions: dict[Space | None, list[Array]] = {}
-    for step in (each for each in steps if each.is_solve):
-        solutions.setdefault(step.output.space, []).append(step.output.value)
+    outputs = [step.output for step in sweeps.needed if step.is_solve]
+    outputs = outputs[:: -1 - len(outputs) // 5] if sweeps.dropped else outputs
+    for output, values in zip(outputs, sweeps.values_of(outputs)):
+        solutions.setdefault(output.space, []).append(values)
 
     def of_space(space: Space, values: list[Array]) -> Array:
         layout = Layout([space])

@@ -58,6 +58,10 @@ class SolveStep(Step):
         self.site = start.moved(SOLUTION, solution)
         return solution
 
+    def release(self) -> None:
+        super().release()
+        self.site = None
+
     @property
     def _site(self) -> Site:
         assert self.site is not None

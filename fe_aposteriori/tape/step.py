@@ -70,6 +70,8 @@ class Step:
         The relative tolerance to which it works, if that is not round-off.
     is_solve, multiplier, second_multiplier
         A solve keeps the solutions p and q of its adjoint equations, from the latest sweeps.
+    arrays, keeps_gradients
+        How many arrays like its output it holds, and whether it holds one like each input.
     field
         The identity of the ``Function`` that a solve or a mark wrote.
     """
@@ -81,6 +83,7 @@ class Step:
     cache: OperatorCache | None = None
     is_solve = False
     field = 0
+    arrays, keeps_gradients = 1, False
     multiplier: Array | None = None
     second_multiplier: Array | None = None
 
@@ -114,6 +117,10 @@ class Step:
         values, self.seen = [each.value for each in self.inputs], None
         self.output.value = self.forward(values)
         self.seen = values
+
+    def release(self) -> None:
+        """Let go of all that a run and its sweeps have left on it."""
+        self.seen = self.multiplier = self.second_multiplier = None
 
     def rebound(self, variables: Mapping[Variable, Variable]) -> Self:
         """The same step on other variables. It shares all that is compiled."""

@@ -24,6 +24,7 @@ from ..operators.equation import Problem
 from ..operators.matrices import Parameters
 from ..operators.slots import Terminal, terminals_of
 from .builder import Loads, Unsupported, split_residual
+from .conversion import checkpoint_of
 from .step import Step
 
 # Subclasses may do anything, so only these very types are read.
@@ -47,6 +48,17 @@ SOLVER_KEYWORDS = ("nullspace", "transpose_nullspace", "near_nullspace", "appctx
 
 def has_schedule(tape: Tape) -> bool:
     return tape._checkpoint_manager is not None
+
+
+def restart_data(tape: Tape) -> dict[BlockVariable, Array]:
+    """What a schedule has put aside of the inputs of its first step."""
+    found = {}
+    for source, kept in tape.timesteps[0]._checkpoint.items() if tape.timesteps else ():
+        if kept is not None and source.checkpoint is None:
+            stand_in = BlockVariable(source.output)
+            stand_in.checkpoint = kept
+            found[source] = checkpoint_of(stand_in).copy()
+    return found
 
 
 def operator_of(block: Block) -> Operator:

@@ -5,7 +5,7 @@ from pyadjoint import annotate_tape, get_working_tape
 
 from ..exceptions import InputError, TapeError
 from .array_steps import Mark
-from .blocks import Recorder
+from .blocks import Recorder, forgets
 from .conversion import Kept
 
 
@@ -45,5 +45,6 @@ class Trajectory:
             for index in range(self._blocks_seen, len(blocks))
             for variable in blocks[index].get_dependencies()
             if isinstance(variable.output, fd.Function)
+            and (variable.is_control or not forgets(tape))
         }
         self._tape, self._count, self._blocks_seen = id(tape), self._count + 1, len(blocks)

@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from ...exceptions import InputError, TrustWarning
 from ...models.boundaries import FACET_TAGS, name_boundaries
-from ..results.output import on_first_rank
+from ...process import on_first_rank
 from .gmsh_format import HEXAHEDRON, TETRAHEDRON, Elements, parse_gmsh, physical_names
 
 CELL_TAGS = "Cell Sets"

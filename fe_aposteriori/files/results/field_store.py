@@ -1,5 +1,6 @@
 """The fields of a checkpoint, each stored once and known by its space, its kind and its row."""
 
+import tempfile
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,8 +15,10 @@ KINDS = ("fields", "duals")
 
 
 class FieldWriter:
-    def __init__(self, mesh: fd.MeshGeometry) -> None:
-        self._mesh = mesh
+    """With ``spills``, the fields wait in a temporary file, and not in memory."""
+
+    def __init__(self, mesh: fd.MeshGeometry, spills: bool = False) -> None:
+        self._mesh, self._spill = mesh, tempfile.TemporaryFile() if spills else None  # noqa: SIM115
         self._spaces: list[Space] = []
         self._rows: dict[tuple[int, bool], dict[tuple[bytes, ...], tuple[int, Array]]] = {}
 
@@ -33,10 +36,21 @@ class FieldWriter:
         """The row of these values. QoIs share their states, so most rows are there already."""
         rows = self._rows.setdefault((self.number_of(space), dual), {})
         key = tuple(space.comm.allgather(digest([values])))
-        return rows.setdefault(key, (len(rows), values))[0]
+        if key not in rows:
+            rows[key] = (len(rows), values)
+            if self._spill:
+                rows[key] = (rows[key][0], self._spill.tell() // 8 + np.array([0, len(values)]))
+                self._spill.write(np.ascontiguousarray(values).data)
+        return rows[key][0]
 
     def write(self, file: fd.CheckpointFile) -> list[dict[str, object]]:
         """Returns the description of each space that `FieldReader` needs."""
+        if self._spill:
+            with self._spill:
+                self._spill.flush()
+                whole = np.memmap(self._spill, float, "r")
+            for rows in self._rows.values():
+                rows.update({key: (k, whole[slice(*ends)]) for key, (k, ends) in rows.items()})
         return [self._write_space(file, *each) for each in enumerate(self._spaces)]
 
     def _write_space(self, file: fd.CheckpointFile, number: int, space: Space) -> dict[str, object]:

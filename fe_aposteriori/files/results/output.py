@@ -7,42 +7,22 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from itertools import count
 from pathlib import Path
 from types import TracebackType
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ...exceptions import InputError, NumericalError
-from ...process import fail, ranks
+from ...process import fail, on_first_rank, ranks
 
 SUMMARY, SUMMARY_VERSION = "summary.json", 1
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Result = TypeVar("Result")
-
-
-def on_first_rank(comm: MPI.Comm, work: Callable[[], Result]) -> Result:
-    """Do file work on one rank, and give its result or its error to all."""
-    result = error = None
-    if comm.rank == 0:
-        try:
-            result = work()
-        except OSError as failure:
-            name = str(failure.filename).partition("/.unfinished-")[0]
-            who = f" for user {os.geteuid()}" if isinstance(failure, PermissionError) else ""
-            error = InputError(f"Cannot use {name}: {failure.strerror}{who}.")
-        except InputError as failure:
-            error = failure
-    result, error = comm.bcast((result, error))
-    if error:
-        raise error
-    return result
 
 
 def as_text_for_spreadsheets(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Fields for ParaView."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import firedrake as fd
@@ -30,7 +30,11 @@ def write_fields(path: Path, fields: Mapping[str, fd.Function]) -> None:
     VTKFile(str(path), comm=parts[0].comm).write(*parts)
 
 
-def write_states(path: Path, times: Array, states: Sequence[fd.Function]) -> None:
+def write_states(
+    path: Path, times: Array, states_at: Callable[[Sequence[int]], Sequence[fd.Function]]
+) -> None:
+    steps = np.unique(np.linspace(0, len(times) - 1, MOST_SNAPSHOTS).round().astype(int))
+    states = states_at(list(steps))
     file = VTKFile(str(path), comm=states[0].comm)
-    for step in np.unique(np.linspace(0, len(times) - 1, MOST_SNAPSHOTS).round().astype(int)):
-        file.write(*named_parts("state", states[step]).values(), time=float(times[step]))
+    for step, state in zip(steps, states):
+        file.write(*named_parts("state", state).values(), time=float(times[step]))

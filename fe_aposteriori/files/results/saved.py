@@ -29,9 +29,10 @@ from ...fields.cells import mesh_of
 from ...models import sphere
 from ...models.boundaries import boundary_names, name_boundaries
 from ...models.model import Model
+from ...process import on_first_rank
+from ...tape.members import require_one_member
 from . import saved_inputs
 from .field_store import FieldReader, FieldWriter
-from .output import on_first_rank
 from .saved_impact import control_rows, control_values, described, restored
 from .saved_index import read_index, write_index
 
@@ -145,7 +146,7 @@ def _checkpoint(path: Path, mode: str, comm: MPI.Comm) -> Iterator[fd.Checkpoint
 
 
 def _main_space(weights: Weights) -> Space:
-    return weights.states[0].space if weights.states else weights.layout.spaces[0]
+    return weights.state_space if weights.states else weights.layout.spaces[0]
 
 
 def _impact_of(result: Budget | ImpactFactors) -> ImpactFactors:
@@ -195,6 +196,7 @@ def save_results(
     if not given or not all(isinstance(each, kinds) for each in given):
         raise InputError("save_results takes a mapping from names to Budgets or ImpactFactors.")
     weights = weights_of(_impact_of(given[0]))
+    require_one_member(weights.members, "save_results")
     for other in (weights_of(_impact_of(each)) for each in given):
         layout = weights.layout
         if other.layout.spaces != layout.spaces or layout.sum(other.point != weights.point):
@@ -204,7 +206,7 @@ def save_results(
     is_plain = weights.states and weights.scale == 1 and not has_inputs
     version = 1 if is_plain and (has_model or analysis is None) else 2
     path, mesh = Path(path), mesh_of(_main_space(weights))
-    fields = FieldWriter(mesh)
+    fields = FieldWriter(mesh, spills=not weights.are_kept)
     index = {
         "written_by": __version__,
         "mesh": mesh.name,

@@ -37,17 +37,23 @@ def described(impact: ImpactFactors, fields: FieldWriter) -> dict[str, object]:
         return [fields.number_of(space), *own]
 
     weights, layout = weights_of(impact), weights_of(impact).layout
+    of_control = {
+        name: control_rows(layout, getattr(weights, name), fields, dual)
+        for name, dual in OF_CONTROL.items()
+    }
+    states, solves = {}, {}
+    for k in weights.in_turn(len(weights.states)):
+        states[k] = rows(weights.states[k], OF_STATE)
+        if k < len(weights.solves):
+            solves[k] = [rows(solve, OF_SOLVE) for solve in weights.solves[k]]
     return {
         **{name: np.asarray(getattr(impact, name)).item() for name in NUMBERS},
         "controls": [fields.number_of(space) for space in layout.shown.spaces],
         "cost_scale": weights.scale,
         "control_is_list": layout.as_list,
-        **{
-            name: control_rows(layout, getattr(weights, name), fields, dual)
-            for name, dual in OF_CONTROL.items()
-        },
-        "states": [rows(state, OF_STATE) for state in weights.states],
-        "solves": [[rows(solve, OF_SOLVE) for solve in step] for step in weights.solves],
+        **of_control,
+        "states": [states[k] for k in sorted(states)],
+        "solves": [solves[k] for k in sorted(solves)],
     }
 
 

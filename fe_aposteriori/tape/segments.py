@@ -1,0 +1,144 @@
+"""How a program is cut up, so that its sweeps fit in a limit on memory.
+
+Small variables are kept throughout. The rest exist for one segment at a time, and a snapshot at a
+cut holds those that cross it.
+"""
+
+import shutil
+import tempfile
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from checkpoint_schedules import MultistageCheckpointSchedule
+from mpi4py import MPI
+
+from ..fields.arrays import Space
+from .memory import too_little
+from .step import Step, Variable
+
+# A field is small if the largest is this many times its size.
+SMALL = 50
+# A field with more readers than the first is a coefficient. So many are kept before any solve.
+MANY_READERS, MOST_BEFORE_SOLVES = 8, 8
+# Arrays for each variable: where all is kept (with a second copy, for the self-check); in one that
+# is kept beside segments; and in a segment or a snapshot, which hold values and tangents.
+IF_ALL_KEPT, IF_KEPT, IN_PASSING = 10, 4, 2
+
+
+@dataclass(frozen=True, eq=False)
+class Segments:
+    """``live`` has the dropped variables at the start of each, and ``dying`` each step's last."""
+
+    steps: list[list[Step]]
+    dropped: set[Variable]
+    resident: set[Step]
+    live: list[list[Variable]]
+    dying: dict[Step, list[Variable]]
+    in_memory: int
+    on_disk: int
+
+    def schedule(self) -> MultistageCheckpointSchedule:
+        return MultistageCheckpointSchedule(len(self.steps), self.in_memory, self.on_disk)
+
+    def __str__(self) -> str:
+        count = len(self.steps)
+        in_memory = min(self.in_memory, count - 1)
+        on_disk = min(self.on_disk, count - 1 - in_memory)
+        return f"{count} segments, with {in_memory} snapshots in memory and {on_disk} on disk"
+
+
+def _promptly(steps: Sequence[Step], heavy: Collection[Variable]) -> list[Step]:
+    """With what only consumes a field moved up to it, such as misfits that follow the time loop."""
+    last_reader = {each: step for step in steps for each in step.inputs}
+    rank: dict[Variable, tuple[int, int]] = {}
+    for index, step in enumerate(steps):
+        made = [each for each in step.inputs if each in rank]
+        latest = max(made, key=rank.__getitem__, default=None)
+        is_small = step.output not in heavy
+        if latest is not None and (is_small or latest in heavy and last_reader[latest] is step):
+            rank[step.output] = rank[latest][0], index
+        else:
+            rank[step.output] = index, index
+    return sorted(steps, key=lambda step: rank[step.output])
+
+
+def _coefficients(steps: Sequence[Step], heavy: Collection[Variable]) -> set[Variable]:
+    readers, solved, early = (
+        Counter(v for step in steps for v in set(step.inputs)),
+        set[Variable](),
+        [],
+    )
+    for step in steps:
+        if step.is_solve or not solved.isdisjoint(step.inputs):
+            solved.add(step.output)
+        elif step.output in heavy and step.output.varies:
+            early.append(step.output)
+    # The last of them serve the regularisation, which the preconditioner reads.
+    few = early if len(early) <= MOST_BEFORE_SOLVES else early[-MOST_BEFORE_SOLVES // 4 :]
+    return {*few, *(each for each in heavy if readers[each] > MANY_READERS)}
+
+
+def _cuts(work: np.ndarray, crossing: np.ndarray, room: float) -> list[int]:
+    """Where each segment starts: as late as fits, or a little earlier where less crosses."""
+    ends, cuts = np.append(0, np.cumsum(work)), [0]
+    while ends[-1] - ends[start := cuts[-1]] > room:
+        last = max(int(np.searchsorted(ends, ends[start] + room, "right")) - 1, start + 1)
+        if last >= len(work):
+            break
+        first = max(start + 1, last - (last - start) // 4)
+        cuts.append(last - int(np.argmin(crossing[first : last + 1][::-1])))
+    return cuts
+
+
+def _room_on_disk(comm: MPI.Comm) -> float:
+    return min(comm.allgather(shutil.disk_usage(tempfile.gettempdir()).free)) / 2
+
+
+def segmented(steps: Sequence[Step], kept: Collection[Variable], limit: float) -> Segments | None:
+    """None if everything fits. ``limit`` is in bytes over all ranks, which so decide alike."""
+    of_space = cache(lambda space: 0 if space is None else 8 * space.dim())
+    sizes = {step.output: of_space(step.output.space) for step in steps}
+    if IF_ALL_KEPT * sum(sizes[step.output] * step.arrays for step in steps) <= limit:
+        return None
+    largest = max(sizes, key=sizes.__getitem__)
+    heavy = {each for each, size in sizes.items() if SMALL * size > sizes[largest]}
+    dropped = heavy - _coefficients(steps, heavy) - set(kept)
+    if not dropped:
+        return None
+    steps = _promptly(steps, heavy)
+    born = {step.output: k for k, step in enumerate(steps) if step.output in dropped}
+    dies = born | {v: k for k, step in enumerate(steps) for v in step.inputs if v in dropped}
+    crossing = np.zeros(len(steps) + 1)
+    for each in dropped:
+        crossing[born[each] + 1] += IN_PASSING * sizes[each]
+        crossing[dies[each] + 1] -= IN_PASSING * sizes[each]
+    crossing = np.cumsum(crossing)
+
+    def work_of(step: Step) -> float:
+        read = sum(sizes[each] for each in step.inputs if each in dropped) * step.keeps_gradients
+        return read + IN_PASSING * step.arrays * sizes[step.output] * (step.output in dropped)
+
+    work = np.array(list(map(work_of, steps)), dtype=float)
+    # What crosses a step also has its two adjoints.
+    fixed = IF_KEPT * sum(sizes[each] for each in heavy - dropped) + 2 * crossing.max()
+    if (room := limit - fixed) < work.max():
+        raise too_little(fixed + work.max())
+    cuts = _cuts(work, crossing, max(room / 2, work.max()))
+    snapshot = max(crossing[cuts].max(), 1.0)
+    in_memory, on_disk = int((room - np.add.reduceat(work, cuts).max()) // snapshot), 0
+    # Beyond this the binomial schedule would run some segments more than three times.
+    if not in_memory or len(cuts) > (in_memory + 1) * (in_memory + 2) // 2:
+        space: Space = largest.space
+        on_disk = max(min(len(cuts) - in_memory, int(_room_on_disk(space.comm) // snapshot)), 1)
+    live: list[list[Variable]] = [[] for _ in cuts]
+    dying: dict[Step, list[Variable]] = {step: [] for step in steps}
+    for each in born:
+        dying[steps[dies[each]]].append(each)
+        for own in live[slice(*np.searchsorted(cuts, [born[each], dies[each]], "right"))]:
+            own.append(each)
+    resident = {step for step in steps if dropped.isdisjoint([step.output, *step.inputs])}
+    pieces = [list(steps[a:b]) for a, b in zip(cuts, [*cuts[1:], len(steps)])]
+    return Segments(pieces, dropped, resident, live, dying, max(in_memory, 0), on_disk)
