@@ -23,6 +23,7 @@ from test_other_questions import run, stored
 from test_refinement import amplitude, cornered, one_mode
 
 import fe_aposteriori as fa
+from fe_aposteriori.assimilation.fourdvar import parts_of_problem
 from fe_aposteriori.estimator.analysis import optimum_of
 from fe_aposteriori.operators import settings, step_matrices
 
@@ -95,8 +96,18 @@ def refinement():
         assemble(study.levels[0].by_cell ** 2 * dx),
     )
     plate = fa.read_mesh(ROOT / "meshes" / "l_shape.msh")
-    study = fa.adaptive_study(cornered, mean, plate, tolerance=0, max_unknowns=130, progress=False)
+    study = fa.adaptive_study(cornered, mean, plate, tolerance=0, max_unknowns=420, progress=False)
     yield study.table.unknowns, study.table.value, study.table.estimate
+    cheap = study.levels[-1]
+    assert cheap.method.startswith("reconstruction")
+    yield cheap.space, assemble(cheap.by_cell**2 * dx)
+
+
+def shared_observations():
+    problem = linear_heat()
+    shares = [len(each.target) for each in parts_of_problem(problem)._data]
+    assert fd.COMM_WORLD.allreduce(sum(shares)) == sum(map(len, problem.observations))
+    yield problem.solve(memory_limit=3000, **QUIET).budget(weighted_mean, **QUIET).table[:3]
 
 
 def real_control():

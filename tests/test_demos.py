@@ -73,7 +73,9 @@ def test_ensemble(demo):
 
 
 def test_refinement(demo):
-    assert demo("refinement")["effectivity"] == pytest.approx(1, abs=0.1)
+    summary = demo("refinement")
+    for name in ("", "corner_uniform_", "own_script_"):
+        assert summary[f"{name}effectivity"] == pytest.approx(1, abs=0.1)
 
 
 def test_sensors(demo):

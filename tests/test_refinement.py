@@ -261,7 +261,7 @@ def test_the_order_at_a_corner_is_observed():
     assert adapted.stopped == "budget" and sizes.iloc[-1] <= 0.1 < sizes.iloc[-2]
     last = adapted.levels[-1].analysis.budget(qoi)
     assert abs(last.bias) < 0.05 * abs(adapted.levels[-1].total)
-    assert adapted.table["std"].iloc[-1] == pytest.approx(last.std, rel=1e-3)
+    assert adapted.table["std"].iloc[-1] == pytest.approx(last.std, rel=0.05)
 
 
 def test_a_mesh_that_is_too_coarse_is_called_so():

@@ -96,7 +96,9 @@ class Formulation:
                     if (seen := each.observed_field(k, state)) is not None:
                         own.append(each.channels(view(seen)))
         pairs = zip(self._data, channels)
-        return np.concatenate([each.on_channels().apply(list(own)) for each, own in pairs])
+        return np.concatenate(
+            [e.share.gathered(e.on_channels().apply(list(own))) for e, own in pairs]
+        )
 
     def per_observation(self, given: PerSet, what: str, unnamed: float = 0.0) -> Array:
         sets = self.observations

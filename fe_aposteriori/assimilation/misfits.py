@@ -12,11 +12,13 @@ from ..estimator.covariance_kinds import CovarianceOperator, Operator
 from ..exceptions import InputError
 from ..fields.arrays import Array, Layout, Space, global_sum
 from ..fields.points import FLAT_TOLERANCE, evaluation_matrix
+from ..operators.forms import Bilinear
 from ..tape.array_steps import Penalty
 from ..tape.step import Pieces
 from .losses import LOSSES
 from .observations import Observations, channels_of, noise_of
-from .sensors import AXES, matrix_of, nonlinear_part_of, numbering_of
+from .sensors import AXES, nonlinear_part_of, numbering_of
+from .sharing import Share
 
 LARGEST_CORRELATED_GROUP = 10_000
 
@@ -58,24 +60,27 @@ def interpolation_in_time(times: Array, grid: Array) -> sparse.coo_array:
 
 
 class Sampling:
-    """From the channels' values at some ``steps`` to one number for each observation."""
+    """From the channels' values at some ``steps`` to one number for each observation.
 
-    def __init__(self, observations: Observations, weights: sparse.coo_array) -> None:
-        self._width, self._comm = len(observations.sensors), observations.sensors.space.comm
-        self.steps, which = np.unique(weights.col, return_inverse=True)
-        columns = which * self._width + channels_of(observations)[weights.row]
-        shape = (len(observations), len(self.steps) * self._width)
-        self.select = sparse.csr_array((weights.data, (weights.row, columns)), shape=shape)
+    ``channels`` is each observation's place among ``width`` of them, and ``rows`` picks some.
+    """
 
-    def of_channels(self, channels: Pieces) -> Array:
+    def __init__(
+        self, weights: sparse.coo_array, channels: Array, width: int, rows: Array | None = None
+    ) -> None:
+        self.steps, self._width = np.unique(weights.col), width
+        weights = weights if rows is None else sparse.coo_array(weights.tocsr()[rows])
+        columns = np.searchsorted(self.steps, weights.col) * width + channels[weights.row]
+        shape = (len(channels), len(self.steps) * width)
+        self._select = sparse.csr_array((weights.data, (weights.row, columns)), shape=shape)
+
+    def of_channels(self, channels: Pieces | Array) -> Array:
         """With the values of all channels at each of the steps. None stands for zeros."""
         rows = [np.zeros(self._width) if each is None else each for each in channels]
-        return self.select @ np.concatenate(rows)
+        return self._select @ np.concatenate(rows)
 
-    def of_fields(self, matrix: sparse.csr_array, fields: Pieces) -> Array:
-        """With a field for each of the steps, and the matrix that gives its channels."""
-        own = self.of_channels([None if each is None else matrix @ each for each in fields])
-        return global_sum(self._comm, own)
+    def transpose(self, weights: Array) -> Array:
+        return (self._select.T @ weights).reshape(len(self.steps), self._width)
 
 
 def _marginal(weigh: Operator, left_out: Array) -> Operator:
@@ -102,25 +107,45 @@ def _marginal(weigh: Operator, left_out: Array) -> Operator:
 
 
 class DataMisfit:
-    """½ (H(x) − y)ᵀ R⁻¹ (H(x) − y), or a robust loss, for one set. Every rank holds all of y."""
+    """½ (H(x) − y)ᵀ R⁻¹ (H(x) − y), or a robust loss, for one set.
+
+    Its arrays hold this rank's ``share`` of the observations.
+    """
 
     def __init__(self, observations: Observations, times: Array, loss: str | None = None) -> None:
-        self.sensors, table = observations.sensors, observations.table
-        self.target = table.value.to_numpy()
-        self._weigh: Operator = noise_of(observations).solve
-        self.dot = np.dot
-        self._is_whole = numbering_of(self.sensors) is not None
-        self.terms = noise_of(observations).terms if self._is_whole else lambda left, right: []
+        self._observations, self._times, self._noise = observations, times, noise_of(observations)
+        self.sensors, table, self.share = (
+            observations.sensors,
+            observations.table,
+            Share(observations),
+        )
+        rows, part = self.share.rows, self._noise.part
+        self.target = table.value.to_numpy()[rows]
+        self._weigh = part(rows) if part else self._on_share(self._noise.solve)
         self._loss = None if loss is None else LOSSES[loss]
-        self._precisions = np.empty(0) if loss is None else 1 / table["std"].to_numpy()
-        self._sampling = Sampling(observations, interpolation_in_time(table.time.to_numpy(), times))
+        self._precisions = np.empty(0) if loss is None else 1 / table["std"].to_numpy()[rows]
+        weights = interpolation_in_time(table.time.to_numpy(), times)
+        self._sampling = Sampling(weights, self.share.columns, self.share.matrix.shape[0], rows)
         self.steps = self._sampling.steps
-        self._steps, self._reads_channels = set(self._sampling.steps), False
-        self._select_transposed = self._sampling.select.T.tocsr()
-        self._transposed = matrix_of(self.sensors).T.tocsr()
+        self._steps, self._reads_channels = set(self.steps), False
+        self._is_whole = numbering_of(self.sensors) is not None
+
+    def _on_share(self, operator: Operator) -> Operator:
+        """One that joins the observations of several ranks is applied whole, by each."""
+        return lambda own: operator(self.share.gathered(own))[self.share.rows]
+
+    def dot(self, left: Array, right: Array) -> float:
+        return float(global_sum(self.share.comm, left @ right))
+
+    @property
+    def terms(self) -> Callable[[Array, Array], list[Bilinear]] | None:
+        if not self._is_whole:
+            return lambda left, right: []
+        terms = self._noise.terms
+        return terms and (lambda *pair: terms(*map(self.share.gathered, pair)))
 
     def observed_fields(self, states: Sequence[fd.Function]) -> list[fd.Function]:
-        return [self.observed_field(step, states[step]) for step in self._sampling.steps]
+        return [self.observed_field(step, states[step]) for step in self.steps]
 
     def observed_field(self, step: int, state: fd.Function) -> fd.Function | None:
         """None if no observation reads that step."""
@@ -129,10 +154,10 @@ class DataMisfit:
         return nonlinear(state) if (nonlinear := nonlinear_part_of(self.sensors)) else state
 
     def channels(self, field: Array) -> Array:
-        return global_sum(self.sensors.space.comm, matrix_of(self.sensors) @ field)
+        return self.share.measure([field])[0]
 
     def from_channels(self, weights: Array) -> Array:
-        return self._transposed @ weights
+        return np.asarray(self.share.spread(weights[None])[0])
 
     def on_channels(self) -> "DataMisfit":
         """The same misfit, of the `channels` of each observed field."""
@@ -141,36 +166,39 @@ class DataMisfit:
         return other
 
     def apply(self, fields: Pieces) -> Array:
-        if self._reads_channels:
-            return self._sampling.of_channels(fields)
-        return self._sampling.of_fields(matrix_of(self.sensors), fields)
-
-    def _by_step(self, weighted: Array) -> Array:
-        return (self._select_transposed @ weighted).reshape(len(self._sampling.steps), -1)
+        return self._sampling.of_channels(
+            fields if self._reads_channels else self.share.measure(fields)
+        )
 
     def transpose(self, weighted: Array) -> Pieces:
-        rows = self._by_step(weighted)
-        return list(rows if self._reads_channels else map(self.from_channels, rows))
+        rows = self._sampling.transpose(weighted)
+        return list(rows) if self._reads_channels else self.share.spread(rows)
 
     def sampler(self, space: Space) -> Callable[[Array], Pieces] | None:
         if self._is_whole or nonlinear_part_of(self.sensors):
             return None
         points = self.sensors.table.filter(AXES).to_numpy(float)[:: space.value_size]
-        transposed = evaluation_matrix(space, points, str, FLAT_TOLERANCE).T
-        return lambda weighted: [transposed @ row for row in self._by_step(weighted)]
+        transposed, observations = (
+            evaluation_matrix(space, points, str, FLAT_TOLERANCE).T,
+            self._observations,
+        )
+        weights = interpolation_in_time(observations.table.time.to_numpy(), self._times)
+        whole = Sampling(weights, channels_of(observations), len(self.sensors))
+        return lambda own: [transposed @ row for row in whole.transpose(self.share.gathered(own))]
 
     def penalty(self, residual: Array) -> Penalty:
         if self._loss is None:
             weighted = self._weigh(residual)
-            return Penalty(residual @ weighted / 2, weighted, self._weigh)
+            return Penalty(self.dot(residual, weighted) / 2, weighted, self._weigh)
         value, slope, curvature = self._loss(self._precisions * residual)
-        weights = curvature * self._precisions**2
-        return Penalty(value.sum(), slope * self._precisions, lambda change: weights * change)
+        weights, total = curvature * self._precisions**2, global_sum(self.share.comm, value.sum())
+        return Penalty(total, slope * self._precisions, lambda change: weights * change)
 
     def without(self, left_out: Array) -> "DataMisfit":
+        """``left_out`` has an entry for every observation."""
         other = copy.copy(self)
         if self._loss is None:
-            other._weigh = _marginal(self._weigh, left_out)
+            other._weigh = self._on_share(_marginal(self._noise.solve, left_out))
         else:
-            other._precisions = self._precisions * ~left_out
+            other._precisions = self._precisions * ~left_out[self.share.rows]
         return other

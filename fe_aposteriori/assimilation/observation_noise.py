@@ -1,6 +1,7 @@
 """The covariance R of a set of observations, acting on a vector with one entry for each."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -21,6 +22,7 @@ def independent(stds: Array) -> CovarianceOperator:
         lambda x: variances * x,
         lambda x: x / variances,
         lambda rng: stds * rng.standard_normal(len(stds)),
+        part=lambda rows: partial(np.multiply, 1 / variances[rows]),
     )
 
 
@@ -87,6 +89,14 @@ def of_fields(
         fields = [covariance.sample(rng) / np.sqrt(weight) for weight in weights]
         return numbering.gather(np.array(fields)).ravel()
 
+    def on_own_unknowns(own: Array) -> Array:
+        fields = numbering.sign * own.reshape(len(weights), len(place))[:, place]
+        images = numbering.sign * weights[:, None] * [covariance.solve(each) for each in fields]
+        return images[:, order].ravel()
+
+    place = np.argsort(order := np.argsort(numbering.index))
+    is_apart = not numbering.comm.allreduce(not numbering.counted.all())
+
     def terms(*pair: Array) -> list[Bilinear]:
         assert covariance.terms is not None
         lefts, rights = (numbering.scatter(each.reshape(len(weights), -1)) for each in pair)
@@ -99,4 +109,5 @@ def of_fields(
         draw,
         covariance.depends_on_mesh,
         terms=terms if covariance.terms else None,
+        part=(lambda rows: on_own_unknowns) if is_apart else None,
     )

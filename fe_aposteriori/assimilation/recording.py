@@ -1,6 +1,6 @@
 """The tape of a 4D-Var problem, and the linear maps that it defines."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import firedrake as fd
@@ -101,24 +101,27 @@ class Recording:
         steps = (step for step in self.cost.program.steps if isinstance(step, LeastSquares))
         self._misfits = [step for step in steps if step.misfit in data]
         self._data = data
-        self._ends = np.cumsum([len(each.target) for each in data])[:-1]
+        self._ends = np.cumsum([each.share.count for each in data])[:-1]
+
+    def _gathered(self, shares: Iterable[Array]) -> Array:
+        return np.concatenate([each.share.gathered(own) for each, own in zip(self._data, shares)])
 
     def prediction(self, point: Array) -> Array:
         """H(x(θ))."""
         self.cost.value(point)
-        return np.concatenate([step.prediction for step in self._misfits])
+        return self._gathered(step.prediction for step in self._misfits)
 
     def latest_tangent(self) -> Array:
         """The change of the prediction in the latest tangent sweep."""
-        return np.concatenate([step.prediction_tangent for step in self._misfits])
+        return self._gathered(step.prediction_tangent for step in self._misfits)
 
     def latest_slope(self) -> Array:
         """The misfit's gradient by the prediction: R⁻¹ (H(x) − y), or ρ′ for a robust loss."""
-        return np.concatenate([step.weighted for step in self._misfits])
+        return self._gathered(step.weighted for step in self._misfits)
 
     def latest_sensitivities(self) -> Array:
         """−R⁻¹ times the latest tangent. For a robust loss, ρ″ takes the place of R⁻¹."""
-        return -np.concatenate([step.curvature(step.prediction_tangent) for step in self._misfits])
+        return -self._gathered(step.curvature(step.prediction_tangent) for step in self._misfits)
 
     @contextmanager
     def leaving_out(self, mask: Array) -> Iterator[None]:
@@ -139,7 +142,7 @@ class Recording:
     def observe_transposed(self, point: Array, weights: Array) -> Array:
         """Gᵀ w."""
         seeds: dict[Variable, Array] = {}
-        for step, part in zip(self._misfits, np.split(weights, self._ends)):
-            for variable, seed in zip(step.inputs, step.misfit.transpose(part)):
+        for step, each, part in zip(self._misfits, self._data, np.split(weights, self._ends)):
+            for variable, seed in zip(step.inputs, each.transpose(part[each.share.rows])):
                 seeds[variable] = seeds.get(variable, 0.0) + seed
         return self.cost.pull_back(point, seeds)

@@ -18,7 +18,7 @@ from ..models import geography
 from ..models.sphere import RADIUS
 from ..tape.cost import TapedCost
 from .misfits import Sampling, interpolation_in_time
-from .observations import Observations
+from .observations import Observations, channels_of
 from .sensors import AXES, Sensors, matrix_of, nonlinear_part_of, numbering_of
 
 # The step of a difference, as a share of the shortest edge. At a node it averages both slopes.
@@ -101,10 +101,11 @@ class SensorInputs:
                 _slopes[sensors] = _slopes_of(sensors)
             except InputError:  # In a sliver at the rim, a sensor has no room to move.
                 _slopes[sensors] = []
-        values = Sampling(observations, weights)
+        channels = channels_of(observations), len(sensors)
+        values = Sampling(weights, *channels)
         maps = [("position", values, slope) for slope in _slopes[sensors]]
         if len(self._grid) > 2:  # One step is a steady problem.
-            rates = Sampling(observations, sparse.coo_array(weights @ _rate_of_change(self._grid)))
+            rates = Sampling(sparse.coo_array(weights @ _rate_of_change(self._grid)), *channels)
             maps.append(("clock", rates, matrix_of(sensors)))
         return maps
 

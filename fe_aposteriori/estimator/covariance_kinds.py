@@ -48,6 +48,8 @@ class CovarianceOperator:
     terms
         If it means the same on any mesh: gives a·C⁻¹b as a sum of forms, which is stationary in
         the fields that it adds to those two.
+    part
+        For observations: gives C⁻¹ on those that this rank holds, if it can do without the rest.
     """
 
     kind: str
@@ -57,6 +59,7 @@ class CovarianceOperator:
     depends_on_mesh: bool = False
     stretched: Callable[[float], "CovarianceOperator"] | None = None
     terms: Callable[[Array, Array], list[Bilinear]] | None = None
+    part: Callable[[Array], Operator] | None = None
 
     def solve(self, values: Array) -> Array:
         if self.inverse is None:

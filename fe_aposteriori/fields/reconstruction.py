@@ -12,7 +12,7 @@ import scipy.sparse as sparse
 from FIAT import FiniteElement
 from pyadjoint import no_annotations
 
-from .arrays import Array, Layout, Space, degree_of, fill, is_real, parts_of
+from .arrays import Array, Layout, Space, degree_of, function, is_real, parts_of
 from .numbering import is_lagrange
 
 # A patch with fewer nodes than this, for each coefficient of the fit, takes a second ring of cells.
@@ -72,19 +72,33 @@ def _by_rows(values: Array, columns: Array, width: int) -> sparse.csr_array:
 
 
 class _Cells:
-    """This rank's cells with those of its halo, each in coordinates of its own."""
+    """This rank's cells, each in coordinates of its own, and the nodes of the whole mesh.
+
+    A patch reaches beyond the halo, and must not depend on the partition.
+    """
 
     def __init__(self, space: Space) -> None:
-        self.nodes, field = space.cell_node_list, space.mesh().coordinates
-        self._geometry, self.count = field.function_space(), space.node_set.total_size
-        points = field.dat.data_ro_with_halos.reshape(-1, space.mesh().geometric_dimension)
-        self._corners = points[self._geometry.cell_node_list]
-        self._centres, reference = self._corners.mean(axis=1), _nodes(self._geometry)
-        # Each cell's own axes keep the fit well posed on a stretched mesh.
-        slopes = np.linalg.pinv(reference - reference.mean(axis=0))
-        self._to_local = np.linalg.inv(slopes @ self._corners)
-        self.positions = np.zeros((self.count, points.shape[1]))
-        self.positions[self.nodes] = self.at(_nodes(space))
+        mesh, comm, owned = space.mesh(), space.comm, space.node_set.size
+        self.count, dimension = space.dim() // space.block_size, mesh.geometric_dimension
+        numbers = np.repeat(
+            sum(comm.allgather(owned)[: comm.rank]) + np.arange(owned), space.block_size
+        )
+        numbers = function(space, numbers).dat.data_ro_with_halos.reshape(-1, space.block_size)
+        self.numbers, mine = numbers[:, 0].astype(int), slice(mesh.cell_set.size)
+        self.nodes, self._geometry = (
+            self.numbers[space.cell_node_list[mine]],
+            mesh.coordinates.function_space(),
+        )
+        points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, dimension)
+        self._corners = points[self._geometry.cell_node_list[mine]]
+        self._centres = self._corners.mean(axis=1)
+        # In these coordinates each cell is regular, which keeps the fit sound on a stretched mesh.
+        arms = self._corners - self._centres[:, None]
+        spread = 3 * dimension * arms.swapaxes(1, 2) @ arms / arms.shape[1]
+        self._to_local = np.linalg.inv(np.linalg.cholesky(spread)).swapaxes(1, 2)
+        self._everyone = np.concatenate(comm.allgather(self.nodes))
+        self.positions = np.zeros((self.count, dimension))
+        self.positions[self._everyone] = np.concatenate(comm.allgather(self.at(_nodes(space))))
 
     def at(self, reference: Array) -> Array:
         return _basis(self._geometry, reference) @ self._corners
@@ -94,8 +108,10 @@ class _Cells:
 
     def patches(self, least: float) -> sparse.csr_array:
         """The nodes of the cells that touch each cell."""
-        own = _by_rows(np.ones(self.nodes.shape), self.nodes, self.count)
-        neighbours = (own.T @ own).tocsr()
+        own, whole = (
+            _by_rows(np.ones(n.shape), n, self.count) for n in (self.nodes, self._everyone)
+        )
+        neighbours = (whole.T @ whole).tocsr()
         patches = own @ neighbours
         for _ in range(2):
             is_small = 1.0 * (np.diff(patches.indptr) < least)
@@ -120,6 +136,8 @@ def _fit(cells: _Cells, powers: list[tuple[int, ...]], highest: int) -> sparse.c
             rows = np.linalg.solve(normal, last).swapaxes(1, 2) @ weighted
             blocks.append(_by_rows(rows, nodes[:, None], cells.count))
             order.append((highest * group[:, None] + np.arange(highest)).ravel())
+    if not blocks:
+        return sparse.csr_array((0, cells.count))
     return sparse.vstack(blocks, format="csr")[np.argsort(np.concatenate(order))]
 
 
@@ -136,10 +154,10 @@ class _Part:
     """For a space that is not mixed."""
 
     def __init__(self, space: Space) -> None:
-        degree, element = degree_of(space), space.ufl_element()
-        self.richer = fd.FunctionSpace(space.mesh(), element.reconstruct(degree=degree + 1))
-        self._field, cells = fd.Function(space), _Cells(space)
-        powers = _powers(space.mesh().topological_dimension, degree + 1)
+        self._degree, mesh = (degree := degree_of(space)), space.mesh()
+        self.richer = fd.FunctionSpace(mesh, space.ufl_element().reconstruct(degree=degree + 1))
+        self._sums, cells = fd.Function(self.richer).dat, _Cells(space)
+        powers = _powers(mesh.topological_dimension, degree + 1)
         highest = sum(len(each) > degree for each in powers)
         self._fit, embedding = _fit(cells, powers, highest), _basis(space, _nodes(self.richer))
         at_own, at_richer = (
@@ -147,31 +165,46 @@ class _Part:
             for each in (space, self.richer)
         )
         targets, count = self.richer.cell_node_list, self.richer.node_set.total_size
-        shares = 1 / np.bincount(targets.ravel())[targets]
-        details = shares[:, None] * (at_richer - at_own @ embedding.T)
-        self._spread = _by_rows(details, targets[:, None], count).T
-        cell, node = np.empty((2, count), dtype=int)
+        own = targets[: len(cells.nodes)]
+        self._spread = _by_rows(at_richer - at_own @ embedding.T, own[:, None], count).T
+        self._neighbours = self._over_ranks(np.bincount(own.ravel(), minlength=count)[:, None])
+        cell, node = np.zeros((2, count), dtype=int)
         cell[targets], node[targets] = np.indices(targets.shape)
-        self._embed = _by_rows(embedding[node], cells.nodes[cell], cells.count)
-        self._nodes, self._degree = cells.nodes, degree
-        self._rims = _on_the_rim(space), _on_the_rim(self.richer)
+        cell, node = (each[: self.richer.node_set.size] for each in (cell, node))
+        self._embed = _by_rows(
+            embedding[node], cells.numbers[space.cell_node_list[cell]], cells.count
+        )
+        self._nodes = cells.nodes
+        self._rims = cells.numbers[_on_the_rim(space)], _on_the_rim(self.richer)
 
-    def _with_halo(self, values: Array) -> Array:
-        return fill(self._field, values).dat.data_ro_with_halos.reshape(self._fit.shape[1], -1)
+    def _over_ranks(self, values: Array) -> Array:
+        """At this rank's own nodes, the sum of what all ranks have for them."""
+        if self.richer.comm.size == 1:
+            return values
+        self._sums.data_wo_with_halos.reshape(len(values), self.richer.block_size)[:] = values
+        self._sums.local_to_global_begin(fd.op2.INC)
+        self._sums.local_to_global_end(fd.op2.INC)
+        return self._sums.data_ro.reshape(-1, self.richer.block_size).copy()
+
+    def _whole(self, values: Array) -> Array:
+        comm = self.richer.comm
+        whole = values if comm.size == 1 else np.concatenate(comm.allgather(values))
+        return whole.reshape(-1, self.richer.block_size)
 
     def variation(self, values: Array) -> Array:
-        by_cell = self._with_halo(values)[self._nodes]
-        within = by_cell.var(axis=1).sum() / self._degree**2
-        return np.array([within, len(by_cell) * by_cell.var(axis=(0, 1)).sum()])
+        whole = self._whole(values)
+        within = whole[self._nodes].var(axis=1).sum() / self._degree**2
+        return np.array([within, len(self._nodes) * whole.var(axis=0).sum()])
 
     def __call__(self, values: Array) -> tuple[Array, Array]:
-        whole = self._with_halo(values)
-        detail = self._spread @ (self._fit @ whole)
+        whole = self._whole(values)
+        sums = self._spread @ (self._fit @ whole)
         # What is uniform along a facet is a Dirichlet value, and a multiplier must stay zero there.
         facets, components = np.nonzero(np.ptp(whole[self._rims[0]], axis=1) == 0)
-        detail[self._rims[1][facets], components[:, None]] = 0.0
-        owned = self.richer.node_set.size
-        return (self._embed @ whole)[:owned].ravel(), detail[:owned].ravel()
+        is_fixed = np.zeros_like(sums)
+        is_fixed[self._rims[1][facets], components[:, None]] = 1.0
+        detail = self._over_ranks(sums) / self._neighbours * (self._over_ranks(is_fixed) == 0)
+        return (self._embed @ whole).ravel(), detail.ravel()
 
 
 class Reconstruction:

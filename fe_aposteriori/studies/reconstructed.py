@@ -87,15 +87,14 @@ class _Gains:
         """Of a mixed field, the first part stands for all."""
         if (space := solution.space) is None or not is_on(self.known.mesh, space):
             return
-        size = local_size(next(iter(self.known.richer(space))))
+        size, comm = local_size(next(iter(self.known.richer(space)))), self.known.mesh.comm
         for slot in ("value", "tangent"):
             field, detail = (each[:size] for each in self.known.of(space, getattr(solution, slot)))
-            variation = self.known.variation(space, solution.or_zero(getattr(solution, slot)))
-            if not self.known.mesh.comm.allreduce(
-                int(np.ptp(field) > UNIFORM * np.abs(field).max())
-            ):
-                continue
-            self.squares[space, slot] += np.array([detail @ detail, size * field.var(), *variation])
+            count, total, square = global_sum(comm, np.array([size, field.sum(), field @ field]))
+            spread = (field - total / count) @ (field - total / count)
+            if global_sum(comm, spread) > UNIFORM**2 * square:
+                variation = self.known.variation(space, getattr(solution, slot))
+                self.squares[space, slot] += np.array([detail @ detail, spread, *variation])
 
     def of_form(
         self,
@@ -249,7 +248,10 @@ def reconstructed_error(
     )
     variation = max((within / whole for *_, within, whole in squares if whole), default=0.0)
     sizes = np.abs(gains.nodal[gains.known.vertices])
-    largest, whole = max(mesh.comm.allgather(np.max(sizes))), global_sum(mesh.comm, np.sum(sizes))
+    largest, whole = (
+        max(mesh.comm.allgather(np.max(sizes, initial=0))),
+        global_sum(mesh.comm, np.sum(sizes)),
+    )
     concentration = largest / (whole or 1.0) - FAIR_SHARES / gains.known.vertices.dim()
     by_step, mismatch = -global_sum(mesh.comm, gains.steps), global_sum(mesh.comm, gains.mismatch)
     return Reconstructed(cells, by_step, mismatch, roughness, variation, concentration)
