@@ -11,6 +11,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -32,6 +33,8 @@ from firedrake import (
     grad,
     inner,
     interpolate,
+    lhs,
+    rhs,
 )
 from firedrake.adjoint import (
     Control,
@@ -56,13 +59,16 @@ PRIOR = 1e3
 DIRECT = {"snes_type": "ksponly", "ksp_type": "preonly", "pc_type": "lu"}
 # Those that MPI adds as it starts would confuse a child.
 OF_MPI = ("OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "PMIX_", "ORTE_", "OMPI_APP")
+DIAGONAL = DIRECT | {"pc_type": "jacobi"}
 Figures = dict[str, float]
 
 
 class Survey:
     """The squared speed of sound is the control."""
 
-    def __init__(self, cells: int, steps: int, comm: MPI.Comm = COMM_WORLD) -> None:
+    def __init__(
+        self, cells: int, steps: int, comm: MPI.Comm = COMM_WORLD, lumped: bool = False
+    ) -> None:
         mesh, self.steps, self.dt = UnitSquareMesh(cells, cells, comm=comm), steps, 0.2 / cells
         self.V = V = FunctionSpace(mesh, "CG", 1)
         self.speed, self.background = Function(V).assign(1.0), Function(V).assign(1.0)
@@ -70,12 +76,15 @@ class Survey:
         self.receivers = FunctionSpace(VertexOnlyMesh(mesh, RECEIVERS), "DG", 0)
         self.wavelet, self.amplitude = Function(FunctionSpace(mesh, "R", 0)), Constant(1.0)
         u, v, self.source = TrialFunction(V), TestFunction(V), Function(V)
-        inertia = (2 * now - before) * v - self.dt**2 * self.speed * inner(grad(now), grad(v))
-        force = self.dt**2 * self.amplitude * self.wavelet * self.source * v
-        problem = LinearVariationalProblem(
-            u * v * dx, (inertia + force) * dx, new, constant_jacobian=True
+        inertia = (
+            (u - 2 * now + before) / self.dt**2 * v * (dx(scheme="KMV", degree=1) if lumped else dx)
         )
-        self.solver = LinearVariationalSolver(problem, solver_parameters=DIRECT)
+        force = self.amplitude * self.wavelet * self.source * v
+        F = inertia + (self.speed * inner(grad(now), grad(v)) - force) * dx
+        problem = LinearVariationalProblem(lhs(F), rhs(F), new, constant_jacobian=True)
+        self.solver = LinearVariationalSolver(
+            problem, solver_parameters=DIAGONAL if lumped else DIRECT
+        )
 
     def point_source(self, shot: int) -> Function:
         points = FunctionSpace(VertexOnlyMesh(self.V.mesh(), [SOURCES[shot]]), "DG", 0)
@@ -138,14 +147,17 @@ def action(fast: ReducedFunctional, survey: Survey) -> tuple[float, Array]:
     return timed(lambda: to_array(fast.hessian(survey.background)))
 
 
-def window(cells: int, steps: int, longest: int) -> Figures:
+def window(cells: int, steps: int, longest: int, lumped: int = 0) -> Figures:
     """The peak of recording, compiling, a gradient and a Hessian action; then with all kept."""
-    survey = Survey(cells, steps)
+    survey, peak = (
+        Survey(cells, steps, lumped=bool(lumped)),
+        lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3,
+    )
     functional = ReducedFunctional(*survey.cost([0]))
+    figures = {"recording_peak_mb": peak()}
     fast = fa.accelerate(functional, memory_limit=limit_for(cells, longest))
     bounded, found = action(fast, survey)
-    peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    figures = {"peak_mb": peak(), "bounded_seconds": bounded}
+    figures |= {"peak_mb": peak(), "bounded_seconds": bounded}
     print(fast, file=sys.stderr)
     whole = fa.accelerate(functional, memory_limit=1e15)
     figures["kept_seconds"], expected = action(whole, survey)
@@ -190,24 +202,48 @@ def measure(part: Callable[..., Figures], *arguments: int, ranks: int = 1) -> Fi
     return json.loads(printed.splitlines()[-1])
 
 
+def of_windows(cells: int, few: int, many: int) -> Figures:
+    short, long = (measure(window, cells, steps, many) for steps in (few, many))
+    return {
+        "memory_growth": long["peak_mb"] / short["peak_mb"],
+        "slowdown": long["bounded_seconds"] / long["kept_seconds"],
+        "memory_limit_mb": limit_for(cells, many) / 1e6,
+        **{f"short_{name}": value for name, value in short.items()},
+        **{f"long_{name}": value for name, value in long.items()},
+    }
+
+
+def of_lumped_mass(cells: int, few: int, many: int) -> Figures:
+    """There the solves cost next to nothing."""
+    measure(window, 10, 2, many, 1)  # It compiles the kernels.
+    found = measure(window, cells, many, many, 1)
+    return {"lumped_slowdown": found["bounded_seconds"] / found["kept_seconds"]}
+
+
+def of_ensemble(cells: int, few: int, many: int) -> Figures:
+    one, two = (measure(shots, cells, few // 2, ranks=ranks) for ranks in (1, 2))
+    if not np.isclose(one["norm"], two["norm"], rtol=1e-8, atol=0):
+        raise fa.NumericalError("The Hessian action depends on the number of members.")
+    return {"ensemble_speedup": one["seconds"] / two["seconds"]}
+
+
+PARTS: dict[str, Callable[[int, int, int], Figures]] = {
+    "budgets": partial(measure, budgets),
+    "windows": of_windows,
+    "lumped": of_lumped_mass,
+    "ensemble": of_ensemble,
+}
+
+
 def main() -> None:
-    with fa.Output.from_command_line(argparse.ArgumentParser(description=__doc__)) as output:
-        cells, few, many = SIZES[output.options.quick]
-        short, long = (measure(window, cells, steps, many) for steps in (few, many))
-        one, two = (measure(shots, cells, few // 2, ranks=ranks) for ranks in (1, 2))
-        if not np.isclose(one["norm"], two["norm"], rtol=1e-8, atol=0):
-            raise fa.NumericalError("The Hessian action depends on the number of members.")
-        figures = {
-            **measure(budgets, cells, few, many),
-            "memory_growth": long["peak_mb"] / short["peak_mb"],
-            "slowdown": long["bounded_seconds"] / long["kept_seconds"],
-            "ensemble_speedup": one["seconds"] / two["seconds"],
-            "unknowns": (cells + 1) ** 2,
-            "memory_limit_mb": limit_for(cells, many) / 1e6,
-            **{f"short_{name}": value for name, value in short.items()},
-            **{f"long_{name}": value for name, value in long.items()},
-        }
-        output.print(*(f"{name:<26}{value:.4g}\n" for name, value in figures.items()))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="some of the parts")
+    with fa.Output.from_command_line(parser) as output:
+        sizes = SIZES[output.options.quick]
+        figures: Figures = {"unknowns": (sizes[0] + 1) ** 2}
+        for name in output.options.only:
+            figures |= (found := PARTS[name](*sizes))
+            output.print("\n".join(f"{key:<26}{value:.4g}" for key, value in found.items()))
         output.summary(figures)
 
 

@@ -7,7 +7,9 @@ import tracemalloc
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
+from case_support import ONE_QOI, command, rod
 from checkpoint_schedules import Revolve, SingleMemoryStorageSchedule
 from firedrake import Constant, Function, FunctionSpace, UnitIntervalMesh, assemble, dx
 from firedrake.adjoint import Control, ReducedFunctional
@@ -254,6 +256,23 @@ def test_an_inversion_resumes_from_its_last_iteration(tmp_path):
     assert resumed.evaluate(weighted_mean) == pytest.approx(whole.evaluate(weighted_mean), rel=1e-7)
     assert counted(np.inf).iterations == resumed.iterations and len(gradients) == 1
     assert [each.name for each in tmp_path.iterdir()] == [path.name]
+
+
+def test_a_case_resumes_and_keeps_to_a_limit(tmp_path, capsys):
+    def run(solver, folder):
+        path = rod(tmp_path, ONE_QOI, solver)
+        return command("run", path, "--output", tmp_path / folder)
+
+    assert run("max_iterations = 3", "stopped") == 3
+    assert len(list((tmp_path / "stopped").glob("*.npz"))) == 1
+    assert (
+        run("memory_limit_gb = 3e-6", "stopped") == 0 and "goes on from" in capsys.readouterr().out
+    )
+    assert run("", "whole") == 0 and not list(tmp_path.glob("*/*.npz"))
+    resumed, whole = (pd.read_csv(tmp_path / each / "budget.csv") for each in ("stopped", "whole"))
+    np.testing.assert_allclose(
+        resumed[["bias", "std"]], whole[["bias", "std"]], rtol=1e-3, atol=1e-7
+    )
 
 
 def test_another_problems_file_is_left_alone(tmp_path):
