@@ -81,7 +81,7 @@ def test_a_low_limit_uses_the_disk_and_too_low_a_one_says_what_is_needed():
     survey, functional, _, _ = kept()
     with pytest.raises(fa.InputError, match="needs at least") as refusal:
         fa.accelerate(functional, memory_limit=100)
-    least = float(re.search(r"least (\S+) bytes", str(refusal.value))[1])
+    least = float(re.search(r"least (\S+) bytes", str(refusal.value))[1].replace(",", ""))
     fast, fields = (
         fa.accelerate(functional, memory_limit=least),
         [survey.sources[s] for s in SHOTS[::-1]],

@@ -3,7 +3,7 @@
 import codecs
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
@@ -23,12 +23,13 @@ LARGEST_FILE, MOST_MISTAKES = 10_000_000, 10
 
 @dataclass(frozen=True)
 class CaseFile:
-    """A case, with its source and the other ``files`` that it names."""
+    """A case, its source as text and as ``given`` keys, and the other ``files`` that it names."""
 
     path: Path
     text: str
     case: Case
     files: tuple[Path, ...]
+    given: Mapping[str, object]
 
 
 def _decodings(content: bytes) -> list[str]:
@@ -160,4 +161,4 @@ def read_case(path: Path) -> CaseFile:
         raise InputError(separator.join([f"{path}:", *lines])) from None
     if unknown := context["sensors"] - case.boundary_sensors:
         raise InputError(f"{path}: at_start({min(unknown)!r}) names no sensor on a boundary.")
-    return CaseFile(path, text, case, tuple(context["files"]))
+    return CaseFile(path, text, case, tuple(context["files"]), given)

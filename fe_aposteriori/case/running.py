@@ -17,7 +17,9 @@ RESUME = "unfinished-inversion"
 
 def _fingerprint(source: CaseFile, measurements: Measurements) -> str:
     """Of what the cost is made from, so that a run with other data starts afresh."""
-    keys = source.case.model_dump(include={"model", "mesh", "time", "controls", "observations"})
+    keys = [
+        source.given.get(name) for name in ("model", "mesh", "time", "controls", "observations")
+    ]
     rows = [pd.util.hash_pandas_object(each.rows).sum() for each in measurements.tables]
     return hashlib.sha1(repr((keys, rows)).encode(), usedforsecurity=False).hexdigest()[:8]
 

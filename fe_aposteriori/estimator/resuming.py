@@ -49,8 +49,8 @@ class ResumeFile:
 
     def of_another_problem(self) -> InputError:
         return InputError(
-            f"{self.path} holds the progress of another problem: the mesh, the model or the data "
-            "have changed. Delete it to start afresh, or name another file."
+            f"{self.path} holds the progress of another problem: the mesh, the model, the data or "
+            "the bounds have changed. Delete it to start afresh, or name another."
         )
 
     def _contents(self) -> dict[str, Array] | None:

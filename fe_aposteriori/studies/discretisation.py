@@ -215,10 +215,10 @@ class Estimate:
         share = ratio(missed, found.total + missed)
         if abs(share) > SLIGHT and not (is_confirmed or is_singular):
             return "it did not predict the change from a coarser mesh"
-        return (
-            found.total + missed,
-            f"reconstruction, with {share:.0%} from coarser meshes' changes",
+        added = (
+            f"with {share:.0%} added for what it missed there" if abs(share) >= 0.01 else "as it is"
         )
+        return found.total + missed, f"reconstruction, tested on coarser meshes and taken {added}"
 
     def _beyond(
         self, finer: Richer, own: Reconstructed | None, mesh: fd.MeshGeometry

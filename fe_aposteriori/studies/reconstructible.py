@@ -106,5 +106,5 @@ def obstacle(steps: Sequence[Step], mesh: fd.MeshGeometry) -> str | None:
             if all(is_real(part) or can_reconstruct(part) for part in space):
                 spaces.add(space)
             elif not _is_made_of_materials(variable):
-                return "it takes continuous Lagrange elements, on a flat mesh of some size"
+                return "the mesh is tiny or not flat, or the elements not continuous Lagrange ones"
     return next((reason for step in steps for reason in _of_step(step, mesh, forms)), None)

@@ -72,6 +72,10 @@ class RefinementStudy:
             f"On level {k}, {text}." for k, each in enumerate(self.levels) for text in each.doubts
         ]
         notes.append(f"The last estimate in space is by {self.levels[-1].method}.")
+        if self.stopped == "budget" and self.table.data_std.isna().all():
+            notes.append(
+                "That std holds if your cost is minus a log posterior. If not, give a tolerance."
+            )
         if np.isfinite(self.reference_error):
             notes.append(f"The reference is {self.reference:.9g} ± {self.reference_error:.1e}.")
         if (level := self.fine_enough_from) is not None:
@@ -135,18 +139,15 @@ class _Ladder:
         work = Estimate(analysis, self._qoi, self._step, self._settings, self._earlier)
         error = work.result()
         seconds = optimum_of(analysis).layout.comm.bcast(time.perf_counter() - began)
-        self.posterior_std = np.sqrt(work.impact.posterior_variance)
-        # A cost far below 1 is no log posterior. Its std is at most the change that doubles it.
-        scale = 1.0 if np.isfinite(work.data_std) else min(1.0, np.sqrt(2 * abs(analysis.cost)))
         self.rows[-1] |= {"estimate": error.total, "space": error.space, "time": error.time}
-        self.rows[-1] |= {"data_std": work.data_std, "std": scale * self.posterior_std}
+        self.rows[-1] |= {"data_std": work.data_std, "std": np.sqrt(work.impact.posterior_variance)}
         self.rows[-1] |= {"estimate_seconds": seconds}
         self.levels.append(error)
         self._earlier.append(work.level)
         return error
 
     def status(self) -> str:
-        return f"{len(self.rows)} levels, {self.rows[-1]['unknowns']} unknowns"
+        return f"level {len(self.rows) - 1}, {self.rows[-1]['unknowns']} unknowns"
 
     def study(self, reference: float, reference_error: float, stopped: str) -> RefinementStudy:
         warn_of_doubts(self.levels[-1])
@@ -273,7 +274,7 @@ def adaptive_study(
                 stopped = "budget" if tolerance is None else "tolerance"
                 break
             if rtol is None:  # The optimiser moves the QoI by at most its std times ‖∇j‖ in B.
-                atol = OF_LAST_ERROR * size / ladder.posterior_std
+                atol = OF_LAST_ERROR * size / row["std"]
             if step and abs(error.time) > max(abs(error.space), min(size, wanted) / 2):
                 step /= 2
             mesh = refined_where(dorfler_marks(error.by_cell, fraction))

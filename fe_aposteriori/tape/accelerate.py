@@ -85,8 +85,8 @@ class Accelerated(ReducedFunctional):
         return f"An accelerated tape of {self._copy.block_count} blocks\n{self._copy.summary()}"
 
 
-class AcceleratedEnsemble(EnsembleReducedFunctional):
-    """A sum of accelerated terms. Unlike Firedrake's own, it has a Hessian."""
+class AcceleratedEnsemble(EnsembleReducedFunctional, ReducedFunctional):
+    """A sum of terms. Unlike Firedrake's own, it has a Hessian, and ``minimize`` takes it."""
 
     def __init__(self, original: EnsembleReducedFunctional, term: ReducedFunctional) -> None:
         self.__dict__.update(vars(original), local_reduced_functional=term)
@@ -98,7 +98,7 @@ class AcceleratedEnsemble(EnsembleReducedFunctional):
         return own
 
     def __repr__(self) -> str:
-        return f"A sum over {members_of(self).size} members. {self.local_reduced_functional}"
+        return f"This member's term of an Ensemble's sum. {self.local_reduced_functional}"
 
 
 def original_of(functional: ReducedFunctional) -> ReducedFunctional:

@@ -144,7 +144,7 @@ class Compiled:
             note = f"  not compiled: it has {reasons[kind]}" if kind in reasons else ""
             lines.append(f"{kind:<{width}} {counts[kind]:>6} {seconds[kind] / total:>6.0%}{note}")
         if self.schedule:
-            lines.append(f"Its sweeps go through {self.schedule}.")
+            lines.append(f"Its sweeps recompute states ({self.schedule}).")
         if corrections := self.corrections:
             lines.append(f"Unlike pyadjoint's own replay, this follows {'; '.join(corrections)}.")
         return "\n".join(lines)

@@ -21,6 +21,6 @@ def for_operators(limit: float | None) -> float | None:
 def too_little(needed: float) -> InputError:
     least = 1.05 * needed / SHARE_OF_STATES
     return InputError(
-        f"The memory limit is too low: this tape needs at least {least:.3g} bytes, for one step "
+        f"The memory limit is too low: this tape needs at least {least:,.0f} bytes, for one step "
         "and the fields that are in use at the same time."
     )

@@ -47,7 +47,7 @@ class Segments:
         count = len(self.steps)
         in_memory = min(self.in_memory, count - 1)
         on_disk = min(self.on_disk, count - 1 - in_memory)
-        return f"{count} segments, with {in_memory} snapshots in memory and {on_disk} on disk"
+        return f"segments: {count}; snapshots: {in_memory} in memory, {on_disk} on disk"
 
 
 def _promptly(steps: Sequence[Step], heavy: Collection[Variable]) -> list[Step]:
