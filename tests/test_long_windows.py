@@ -258,7 +258,9 @@ def test_an_inversion_resumes_from_its_last_iteration(tmp_path):
     assert [each.name for each in tmp_path.iterdir()] == [path.name]
 
 
-def test_a_case_resumes_and_keeps_to_a_limit(tmp_path, capsys):
+def test_a_case_resumes_and_keeps_to_a_limit(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("fe_aposteriori.case.solving.PATIENCE", 0.0)
+
     def run(solver, folder):
         path = rod(tmp_path, ONE_QOI, solver)
         return command("run", path, "--output", tmp_path / folder)

@@ -247,16 +247,16 @@ def test_what_a_reconstruction_cannot_see_takes_a_finer_mesh():
 
 def test_the_order_at_a_corner_is_observed():
     mesh, qoi = fa.read_mesh(ROOT / "meshes" / "l_shape.msh"), lambda m: assemble(m * dx)
-    study = fa.uniform_study(cornered, qoi, mesh, levels=3, reference_levels=1)
+    study = fa.uniform_study(cornered, qoi, mesh, levels=4, reference_levels=1)
     np.testing.assert_allclose(study.table.effectivity, 1, atol=0.1)
     assert study.table.order[2] == pytest.approx(4 / 3, abs=0.1)
     assert (
-        study.levels[0].method.startswith("a finer mesh") and "finer" not in study.levels[2].method
+        study.levels[0].method.startswith("a finer mesh") and "finer" not in study.levels[3].method
     )
     alone = fa.discretisation_error(study.levels[2].analysis, qoi, cornered)
     assert "gathers at a point" in alone.method
     assert alone.space == pytest.approx(study.table.actual[2], rel=0.1)
-    adapted = fa.adaptive_study(cornered, qoi, mesh, fraction=0.8)
+    adapted = fa.adaptive_study(cornered, qoi, mesh)
     sizes = (adapted.table.estimate / adapted.table["std"]).abs()
     assert adapted.stopped == "budget" and sizes.iloc[-1] <= 0.1 < sizes.iloc[-2]
     last = adapted.levels[-1].analysis.budget(qoi)

@@ -12,6 +12,7 @@ from firedrake import ConvergenceError, MeshGeometry
 from ..assimilation.fourdvar import FourDVar
 from ..estimator.analysis import Analysis, optimum_of
 from ..estimator.budget import Budget, OfNoise
+from ..estimator.resuming import Eventually
 from ..estimator.stated import Noise
 from ..exceptions import NumericalError, TrustWarning
 from ..studies.consistency import Consistency, consistency
@@ -22,6 +23,8 @@ from .limits import GB
 from .preparing import Prepared
 
 Found = TypeVar("Found")
+# The seconds after which an inversion is worth saving.
+PATIENCE = 10.0
 
 
 @dataclass(frozen=True)
@@ -51,10 +54,13 @@ class Solved:
     learnt: LearntNoise | None
 
 
-def _minimised(prepared: Prepared, resume: Path) -> Analysis:
+def _minimised(prepared: Prepared, resume: Path | None) -> Analysis:
     options = prepared.case.solver.model_dump(exclude={"hessian_rtol", "memory_gb"})
     limit = options.pop("memory_limit_gb")
-    options |= {"memory_limit": limit and GB * limit, "resume": resume}
+    options |= {
+        "memory_limit": limit and GB * limit,
+        "resume": resume and Eventually(resume, PATIENCE),
+    }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The optimiser did not converge", TrustWarning)
         analysis = prepared.problem.solve(bounds=prepared.bounds, **options)
@@ -111,7 +117,7 @@ def _with_doubts_of_boundaries(budget: Budget, stds: Mapping[str, float]) -> Bud
     return replace(budget, findings=(*budget.findings, *map(OfNoise, doubts)))
 
 
-def solve(prepared: Prepared, attempt: Attempts, resume: Path) -> Solved:
+def solve(prepared: Prepared, attempt: Attempts, resume: Path | None = None) -> Solved:
     analysis, case = _minimised(prepared, resume), prepared.case
     residuals, noise = _residuals_and_noise(prepared, analysis)
     learnt = learn_noise(analysis) if case.noise.learn else None

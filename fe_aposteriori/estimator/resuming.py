@@ -5,8 +5,9 @@ order that does not depend on the ranks. ``history`` has the cost and the gradie
 """
 
 import os
+import time
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from zipfile import BadZipFile
 
@@ -30,12 +31,27 @@ class Reached:
     pairs: list[tuple[Array, Array]]
 
 
+@dataclass(frozen=True)
+class Eventually(os.PathLike[str]):
+    """A file that is written only once the minimisation has taken some seconds."""
+
+    path: Path
+    seconds: float
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+
 class ResumeFile:
-    def __init__(self, path: str | Path, layout: Layout) -> None:
+    def __init__(self, path: str | os.PathLike[str], layout: Layout) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"resume is the name of a file, not {path!r}.")
         self.path, self._layout = Path(path), layout
-        self._numberings = list(map(cache(Numbering), layout.spaces))
+        self._due = time.monotonic() + (path.seconds if isinstance(path, Eventually) else 0.0)
+
+    @cached_property
+    def _numberings(self) -> list[Numbering]:
+        return list(map(cache(Numbering), self._layout.spaces))
 
     def _gathered(self, values: Array) -> Array:
         pieces = zip(self._numberings, self._layout.split(values))
@@ -78,6 +94,8 @@ class ResumeFile:
         return Reached(self._scattered(found["point"]), history, list(pairs))
 
     def write(self, reached: Reached) -> None:
+        if self._layout.comm.bcast(time.monotonic() < self._due):
+            return
         pairs = reached.pairs[-MOST_PAIRS:]
         steps, changes = ([self._gathered(pair[k]) for pair in pairs] for k in range(2))
         contents = {"format": FORMAT, "format_version": VERSION, "history": reached.history}

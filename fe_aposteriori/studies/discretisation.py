@@ -40,7 +40,7 @@ UNRESOLVED = 0.45
 FEWEST_ACROSS = 12
 # The share of the indicators at one vertex that shows a singular point.
 SINGULAR = 0.05
-# The share of the error that one coarser level may add to a reconstruction, unconfirmed.
+# The share of the error that coarser levels may leave in doubt.
 SLIGHT = 0.1
 # A part of the error that is this small beside the other, or the QoI, needs no order.
 MINOR, ROUND_OFF = 0.1, 1e-10
@@ -211,9 +211,11 @@ class Estimate:
             return (
                 "the error gathers at a point" if is_singular else (found.total, "reconstruction")
             )
-        missed, is_confirmed = observed
+        missed, disagreement = observed
         share = ratio(missed, found.total + missed)
-        if abs(share) > SLIGHT and not (is_confirmed or is_singular):
+        if disagreement is None:  # Only at a singular point is the ratio steady from the start.
+            disagreement = float(not is_singular or self._earlier[-1].roughness > ROUGH_ALONE)
+        if abs(share) * disagreement > SLIGHT:
             return "it did not predict the change from a coarser mesh"
         added = (
             f"with {share:.0%} added for what it missed there" if abs(share) >= 0.01 else "as it is"
@@ -228,7 +230,9 @@ class Estimate:
         if orders := self._settings.orders:
             return _for_order(orders[0]) * gain, f"the given order {orders[0]:.3g}"
         factor = factor_in_space(self.level, self._earlier)
-        if factor is not None and plausible(factor):
+        # Refining toward a singular point changes the order from level to level.
+        is_steady = own is None or own.concentration <= SINGULAR
+        if factor is not None and plausible(factor) and is_steady:
             return factor * gain, "the order that a coarser mesh showed"
         if own is not None:
             point = finer.point + finer.newton_step
@@ -236,7 +240,7 @@ class Estimate:
             if isinstance(left, Reconstructed):
                 beyond = Level(self.level.value - self.level.time - gain, None)
                 beyond.reconstructed, beyond.mismatch = left.total, left.mismatch
-                missed, _ = missed_by_reconstruction(beyond, [self.level]) or (0.0, False)
+                missed, _ = missed_by_reconstruction(beyond, [self.level]) or (0.0, None)
                 # Only at a singular point does what is missed shrink as slowly as the mismatch.
                 whole = gain + left.total + missed * (left.concentration > SINGULAR)
                 if plausible(ratio(whole, gain)) is None:
@@ -260,6 +264,7 @@ class Estimate:
                 reason = found
             else:
                 own, level.reconstructed, level.mismatch = found, found.total, found.mismatch
+                level.roughness = found.roughness
                 if found.variation > UNRESOLVED:
                     self._doubts.append(("space", UNRESOLVED_MESH))
                 if not isinstance(verdict := self._by_reconstruction(found), str):

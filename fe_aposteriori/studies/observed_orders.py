@@ -29,8 +29,8 @@ class Level:
         The time step, what halving it removes, and the whole error in time over that.
     finer
         What halving the cells removes.
-    reconstructed, mismatch, missed
-        As in `Reconstructed`, and the error that it misses over the second.
+    reconstructed, roughness, mismatch, missed
+        As in `Reconstructed`, and the error that it misses over the mismatch.
     """
 
     value: float
@@ -40,6 +40,7 @@ class Level:
     time_factor: float | None = None
     finer: float | None = None
     reconstructed: float = 0.0
+    roughness: float = 0.0
     mismatch: float | None = None
     missed: float | None = None
 
@@ -67,8 +68,10 @@ def _in_space(other: Level, level: Level) -> float:
     return (other.value - other.time) - (level.value - level.time)
 
 
-def missed_by_reconstruction(level: Level, earlier: Sequence[Level]) -> tuple[float, bool] | None:
-    """That part of the error, and whether three levels agree on it. It sets ``level.missed``."""
+def missed_by_reconstruction(
+    level: Level, earlier: Sequence[Level]
+) -> tuple[float, float | None] | None:
+    """That part of the error, and by what share three levels disagree on it. It sets ``missed``."""
     other = _baseline(level, earlier, "mismatch")
     if other is None or other.mismatch is None or level.mismatch is None:
         return None
@@ -76,14 +79,19 @@ def missed_by_reconstruction(level: Level, earlier: Sequence[Level]) -> tuple[fl
     level.missed, fall = change / (other.mismatch - level.mismatch), level.mismatch / other.mismatch
     drift = None if other.missed is None else ratio(level.missed, other.missed)
     if drift is not None and abs(drift) < FADING:
-        fall *= max(drift, 0.0)
-    return change * fall / (1 - fall), drift is not None and -FADING < drift < 1 / FADING
+        fall, drift = fall * max(drift, 0.0), 1.0
+    return change * fall / (1 - fall), None if drift is None else min(abs(drift - 1), 1.0)
 
 
 def factor_in_space(level: Level, earlier: Sequence[Level]) -> float | None:
-    """The whole error over what halving the cells removes."""
+    """The whole error over what halving the cells removes.
+
+    A close level serves only where there is no reconstruction to turn to.
+    """
     others = [each for each in earlier if each.finer is not None]
-    other = _baseline(level, others, "finer") or next(iter(others), None)
+    other = _baseline(level, others, "finer")
+    if other is None and level.mismatch is None:
+        other = next(iter(others), None)
     if other is None or other.finer is None or level.finer is None:
         return None
     if abs(other.finer - level.finer) < max(abs(level.finer) / 4, abs(other.time - level.time) / 3):
