@@ -31,6 +31,7 @@ from waves import optimum_of
 
 import fe_aposteriori as fa
 from fe_aposteriori.fields.reconstruction import Reconstruction
+from fe_aposteriori.models.heat_flux import BoundaryFlux
 
 END, KAPPA, BETA = 0.5, 0.1, 0.2
 
@@ -243,6 +244,21 @@ def test_what_a_reconstruction_cannot_see_takes_a_finer_mesh():
     }.items():
         with pytest.raises(fa.InputError, match=message):
             fa.discretisation_error(analysis, **{"qoi": amplitude, "build": lumped} | mistake)
+
+
+def test_a_flux_is_not_taken_for_the_same_qoi_on_every_mesh():
+    def build(mesh):
+        V = FunctionSpace(mesh, "CG", 1)
+        model = fa.Heat(V, [0, END], KAPPA, dirichlet={1: 1.0}, theta=1.0)
+        data, noise = [Function(V).interpolate(mode(mesh))], fa.Covariance.white(V, 1)
+        observations = fa.Observations(fa.Sensors.of_field(V), [END], data, covariance=noise)
+        return fa.FourDVar(model, Function(V), noise, observations)
+
+    flux = fa.Forecast(1, BoundaryFlux(1, [1], lambda x, m: Constant(KAPPA)))
+    coarse, fine = (build(UnitIntervalMesh(cells)).solve(progress=False) for cells in (40, 1280))
+    error = fa.discretisation_error(coarse, flux, build)
+    assert "has a jump" in error.method
+    assert error.space == pytest.approx(error.value - fine.evaluate(flux), rel=0.1)
 
 
 def test_the_order_at_a_corner_is_observed():

@@ -67,11 +67,10 @@ class Recomputed:
     _found: dict[Step, Factors] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self._layout_for, self._marks, self._solves = (
-            layouts(),
-            self.cost.marks,
-            self.cost.solves_by_step(),
-        )
+        self._marks, self._solves = self.cost.marks, self.cost.solves_by_step()
+        self._when = {step: k for k, own in enumerate(self._solves) for step in own}
+        self._when |= {mark: k for k, mark in enumerate(self._marks)}
+        self._layout_for, self._ahead = layouts(), dict[Step, int]()
 
     @property
     def states(self) -> Sequence[Factors]:
@@ -81,12 +80,9 @@ class Recomputed:
     def solves(self) -> Sequence[Sequence[Factors]]:
         return _OnRequest(len(self._solves), lambda k: self._at(k, self._solves[k]))
 
-    def _start(self) -> Generator[Step, None, None]:
+    def _backward(self) -> Generator[Step, None, None]:
         twin, seeds = self.cost.twin(self.seeds)
         ours = dict(zip(twin.program.steps, self.cost.program.steps))
-        self._ahead = {step: k for k, own in enumerate(self._solves) for step in own}
-        self._ahead |= {mark: k for k, mark in enumerate(self._marks)}
-        self._when, self._found = dict(self._ahead), {}
         for step in twin.hessian_by_step(self.point, -self.influence, seeds):
             if self._ahead.pop(ours[step], None) is not None:
                 self._found[ours[step]] = factors_of(step, self._layout_for)
@@ -94,7 +90,7 @@ class Recomputed:
 
     def _at(self, k: int, steps: Sequence[Step]) -> list[Factors]:
         if self._sweep is None or any(s not in self._found and s not in self._ahead for s in steps):
-            self._sweep, self._found = self._start(), {}
+            self._sweep, self._found, self._ahead = self._backward(), {}, dict(self._when)
         while any(step not in self._found for step in steps):
             next(self._sweep)
             self._found = {s: f for s, f in self._found.items() if self._when[s] <= k + 1}

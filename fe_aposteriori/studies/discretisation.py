@@ -216,6 +216,8 @@ class Estimate:
         if disagreement is None:  # Only at a singular point is the ratio steady from the start.
             disagreement = float(not is_singular or self._earlier[-1].roughness > ROUGH_ALONE)
         if abs(share) * disagreement > SLIGHT:
+            if found.roughness <= ROUGH_ALONE < self._earlier[-1].roughness and not is_singular:
+                return found.total, "reconstruction"  # That mesh was too rough to be a test.
             return "it did not predict the change from a coarser mesh"
         added = (
             f"with {share:.0%} added for what it missed there" if abs(share) >= 0.01 else "as it is"

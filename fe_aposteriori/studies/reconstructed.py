@@ -17,6 +17,7 @@ from pyadjoint import no_annotations
 from ..estimator.qoi import LinearisedQoI, steps_of
 from ..fields.arrays import Array, Space, global_sum, local_size, view
 from ..fields.cells import sum_over_cells
+from ..fields.reconstruction import can_reconstruct
 from ..operators.form_engine import FormEngine
 from ..operators.interpolation import Interpolation
 from ..operators.library import Library
@@ -34,6 +35,8 @@ from .reconstructible import is_on, obstacle
 FAIR_SHARES = 8
 # A field that varies by less than this share of its size has only round-off to be rough.
 UNIFORM = 1e-6
+# A fixed field whose detail is this share of its range, at some node, has a jump.
+JUMP = 0.03
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,18 @@ class _Gains:
             if global_sum(comm, spread) > UNIFORM**2 * square:
                 variation = self.known.variation(space, getattr(solution, slot))
                 self.squares[space, slot] += np.array([detail @ detail, spread, *variation])
+
+    def has_jump(self, variable: Variable) -> bool:
+        """Such a field is another one on a finer mesh, as is the weight of a flux."""
+        space, comm = variable.space, self.known.mesh.comm
+        if space is None or ufl.duals.is_dual(space) or not is_on(self.known.mesh, space):
+            return False
+        if len(space) > 1 or not can_reconstruct(space):
+            return False
+        field, detail = self.known.of(space, variable.value)
+        ends = field.max(initial=-np.inf), -field.min(initial=np.inf), np.abs(detail).max(initial=0)
+        highest, lowest, largest = np.max(comm.allgather(ends), axis=0)
+        return bool(largest > JUMP * (highest + lowest) + UNIFORM * abs(highest))
 
     def of_form(
         self,
@@ -217,6 +232,11 @@ def reconstructed_error(
         swept = set(cost.sweeps.steps)
     marks = {state: k for k, state in enumerate(cost.states)}
     gains, at, along = _Gains(mesh, max(len(marks) - 1, 1)), 0, _varying_slots(steps)
+
+    forms = [step for step in (*steps, *of_qoi) if isinstance(step, SolveStep | FieldStep)]
+    given = dict.fromkeys(each for step in forms for each in _slots(step) if not each.varies)
+    if any(map(gains.has_jump, given)):
+        return "a fixed field has a jump, or is rough"
 
     def add(
         step: SolveStep | FieldStep, slots: tuple[int, ...], p: Array | None, q: Array | None
