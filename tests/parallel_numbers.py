@@ -96,7 +96,7 @@ def refinement():
         assemble(study.levels[0].by_cell ** 2 * dx),
     )
     plate = fa.read_mesh(ROOT / "meshes" / "l_shape.msh")
-    study = fa.adaptive_study(cornered, mean, plate, tolerance=0, max_unknowns=420, progress=False)
+    study = fa.adaptive_study(cornered, mean, plate, tolerance=0, max_unknowns=900, progress=False)
     yield study.table.unknowns, study.table.value, study.table.estimate
     cheap = study.levels[-1]
     assert cheap.method.startswith("reconstruction")

@@ -133,10 +133,13 @@ def test_a_held_line_gives_heat_to_both_sides(tmp_path, degree):
 
 def test_the_flux_into_a_column_is_that_of_the_daily_wave(tmp_path):
     found = case(tmp_path, "column_flux", more="[studies]\ndiscretisation = true")
-    budget = solve(found, Attempts()).budgets["top"]
+    # Shorter steps resolve the kinks between the readings, and so show no order.
+    with pytest.warns(fa.TrustWarning, match="step is too long"):
+        budget = solve(found, Attempts()).budgets["top"]
     errors = budget.table.bias.filter(like="discretisation")
     assert len(errors) == 2 and errors.abs().min() > 0
-    assert [budget.value, budget.value - errors.sum()] == pytest.approx([1.68e-5] * 2, rel=0.012)
+    assert budget.value == pytest.approx(1.68e-5, rel=0.012)
+    assert abs(errors.filter(like="time").item()) < 0.05 * budget.value
     # With 50 cells the flux is 1.6918e-5, and the order is 2.
     assert errors.filter(like="space").item() == pytest.approx(
         (budget.value - 1.6918e-5) * 4 / 3, rel=0.05

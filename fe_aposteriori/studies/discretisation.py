@@ -232,12 +232,13 @@ class Estimate:
         if orders := self._settings.orders:
             return _for_order(orders[0]) * gain, f"the given order {orders[0]:.3g}"
         factor = factor_in_space(self.level, self._earlier)
-        # Refining toward a singular point changes the order from level to level.
-        is_steady = own is None or own.concentration <= SINGULAR
+        # The order changes from level to level after a rough one, and toward a singular point.
+        was_smooth = all(each.roughness <= ROUGH for each in self._earlier[-1:])
+        is_steady = own is None or (was_smooth and own.concentration <= SINGULAR)
         if factor is not None and plausible(factor) and is_steady:
             return factor * gain, "the order that a coarser mesh showed"
         if own is not None:
-            point = finer.point + finer.newton_step
+            point = finer.near_optimum()
             left = reconstructed_error(finer.cost, point, finer.linear, finer.influence, mesh)
             if isinstance(left, Reconstructed):
                 beyond = Level(self.level.value - self.level.time - gain, None)

@@ -36,6 +36,7 @@ from .posed import Posed
 
 ACCURACY, SLIGHT, MOST_ROUNDS = 0.03, 0.2, 15
 ROUGHLY = Stop(rtol=0.01, max_iterations=50)
+CLOSELY = Stop(rtol=1e-7, max_iterations=50)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,12 +97,14 @@ class Contributions:
         return placed + rest * volumes / cells.coarse.sum(volumes)
 
 
-def _two_level_inverse(optimum: Optimum, lifting: Lifting, dual: Array) -> Array:
+def _two_level_inverse(
+    optimum: Optimum, lifting: Lifting, dual: Array, stop: Stop = ROUGHLY
+) -> Array:
     """About the richer Hessian's inverse: the coarse one's, and the prior for finer detail."""
     restricted = lifting.control.restrict(dual)
     is_same = lifting.control.coarse.spaces == lifting.control.fine.spaces
     detail = None if is_same else dual - lifting.control.prolong_dual(restricted)
-    return lifting.increment(optimum.solver.iterate(restricted, ROUGHLY).values, detail)
+    return lifting.increment(optimum.solver.iterate(restricted, stop).values, detail)
 
 
 def _correction(
@@ -184,6 +187,14 @@ class Richer:
                 self.newton_step = -solver.project(gradient)[0]
                 self._sweep(influence)
         self.influence, self.total = influence, float(known + dot(influence, gradient))
+
+    def near_optimum(self) -> Array:
+        """Where there is no prior to smooth the lift, only the richer Hessian removes its kinks."""
+        if self._lifting.fine.parts is None:
+            return self.point + self.newton_step
+        return self.point - _two_level_inverse(
+            self._asked.optimum, self._lifting, self._gradient, CLOSELY
+        )
 
     def _sweep(self, influence: Array) -> None:
         self._fine, self._left_over = read_weights(self.cost, self.point, self.linear, influence)
