@@ -95,7 +95,7 @@ def test_a_discretisation_error_tells_its_qoi_from_one_with_the_same_value():
         return fa.FourDVar(fa.Heat(V, [0, 0.1], 0.05), Function(V), fa.Covariance.white(V, 1), data)
 
     analysis = build(space().mesh()).solve(**QUIET)
-    error = fa.discretisation_error(analysis, excess(), build)
+    error = fa.discretisation_error(analysis, excess(), build, orders=(2, 2))
     twice = lambda m: excess(2.0)(m) - error.value
     assert analysis.evaluate(twice) == pytest.approx(error.value, rel=1e-12)
     assert "discretisation: space" in analysis.budget(excess(), discretisation=error).table.index
