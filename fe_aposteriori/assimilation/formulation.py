@@ -67,8 +67,11 @@ class Formulation:
         starts = np.cumsum([0] + [len(each.sensors) for each in self.observations])
         return np.concatenate([a + channels_of(each) for a, each in zip(starts, self.observations)])
 
+    def _background_misfit(self) -> BackgroundMisfit:
+        return BackgroundMisfit(self.layout, self.background, self.prior)
+
     def tape(self, point: Array) -> tuple[ReducedFunctional, Trajectory, Compiled]:
-        background = BackgroundMisfit(self.layout, self.background, self.prior)
+        background = self._background_misfit()
         return record(self.model, self.layout, point, background, self._data, self.library)
 
     def record(self, point: Array | None = None) -> Recording:
@@ -77,8 +80,7 @@ class Formulation:
         if self.memory_limit is None:
             _, trajectory, tape = self.tape(point)
         else:
-            background = BackgroundMisfit(self.layout, self.background, self.prior)
-            parts = (self.model, self.layout, point, background, data, self.library)
+            parts = (self.model, self.layout, point, self._background_misfit(), data, self.library)
             trajectory, tape, data = record_within(self.memory_limit, *parts)
         recording = Recording(tape, trajectory, self.layout, data)
         if not returns_new_states(self.model):

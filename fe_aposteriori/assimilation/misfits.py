@@ -73,6 +73,7 @@ class Sampling:
         columns = np.searchsorted(self.steps, weights.col) * width + channels[weights.row]
         shape = (len(channels), len(self.steps) * width)
         self._select = sparse.csr_array((weights.data, (weights.row, columns)), shape=shape)
+        self._transposed = self._select.T
 
     def of_channels(self, channels: Pieces | Array) -> Array:
         """With the values of all channels at each of the steps. None stands for zeros."""
@@ -80,7 +81,7 @@ class Sampling:
         return self._select @ np.concatenate(rows)
 
     def transpose(self, weights: Array) -> Array:
-        return (self._select.T @ weights).reshape(len(self.steps), self._width)
+        return (self._transposed @ weights).reshape(len(self.steps), self._width)
 
 
 def _marginal(weigh: Operator, left_out: Array) -> Operator:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import Control, ReducedFunctional
+from pyadjoint import AdjFloat, Control, ReducedFunctional, Tape
 
 from ..exceptions import TapeError
 from ..fields.arrays import Array, Layout, enlist
@@ -19,6 +19,20 @@ from ..tape.forgetful import ForgetfulTape
 from ..tape.step import Step, Variable
 from ..tape.trajectory import Trajectory
 from .misfits import BackgroundMisfit, DataMisfit
+
+
+def _compiled(
+    tape: Tape,
+    controls: Sequence[Control],
+    cost: AdjFloat,
+    library: Library,
+    limit: float | None = None,
+) -> Compiled:
+    sources = [each.block_variable for each in controls]
+    copy = Compiled(tape, sources, cost.block_variable, library, is_fresh=True, limit=limit)
+    if copy.flaw:
+        raise TapeError(copy.flaw)
+    return copy
 
 
 def record(
@@ -42,11 +56,7 @@ def record(
         for each in data:
             total += least_squares(each, each.observed_fields(states))
         functional = ReducedFunctional(total, whole.delist(controls))
-    sources = [each.block_variable for each in controls]
-    copy = Compiled(tape, sources, total.block_variable, library, is_fresh=True)
-    if copy.flaw:
-        raise TapeError(copy.flaw)
-    return functional, trajectory, copy
+    return functional, trajectory, _compiled(tape, controls, total, library)
 
 
 def record_within(
@@ -62,7 +72,7 @@ def record_within(
     trajectory, observed = Trajectory(), [Trajectory() for _ in data]
     with recording(tape := ForgetfulTape()):
         fields, shown = enlist(layout.whole.functions(point)), len(layout.shown.spaces)
-        sources = [Control(each).block_variable for each in fields]
+        controls = [Control(each) for each in fields]
         total = least_squares(background, fields)
         for k, state in enumerate(states_of(model, layout.delist(fields[:shown]), fields[shown:])):
             trajectory.mark(state)
@@ -70,9 +80,7 @@ def record_within(
                 if (seen := each.observed_field(k, state)) is not None and seen is not state:
                     own.mark(seen)
             tape.forget()
-    copy = Compiled(tape, sources, total.block_variable, library, is_fresh=True, limit=limit)
-    if copy.flaw:
-        raise TapeError(copy.flaw)
+    copy = _compiled(tape, controls, total, library, limit)
     states = marked_states(copy, trajectory)
     steps, terms, misfits = (
         list[Step](),

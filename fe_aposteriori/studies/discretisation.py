@@ -351,7 +351,7 @@ def discretisation_error(
         ``ReducedFunctional``. Without a ``step`` it is called as ``build(mesh)``, and the error in
         time is left out.
     careful
-        Whether to use the finer mesh in any case. That costs about as much as solving there.
+        Whether to use the finer mesh in any case. That costs up to twice a solve there.
     coarser
         A coarser mesh of the same domain. The problem is solved there too, to observe the order.
     orders

@@ -56,7 +56,10 @@ def recording(tape: Tape | None = None) -> Iterator[Tape]:
         try:
             yield tape
         finally:
-            continue_annotation() if was_annotating else pause_annotation()
+            if was_annotating:
+                continue_annotation()
+            else:
+                pause_annotation()
 
 
 @dataclass(eq=False)

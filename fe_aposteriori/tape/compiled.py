@@ -200,8 +200,8 @@ def compiled(
     """The copy of a functional's tape, made again only if the tape has grown, or other
     recorded ``numbers`` or another ``limit`` on memory are asked for."""
     require_functional(functional)
-    known, tape = _compiled.get(functional), functional.tape
-    known = known if known and known.limit == checked_limit(limit) else None
+    known, tape, limit = _compiled.get(functional), functional.tape, checked_limit(limit)
+    known = known if known and known.limit == limit else None
     is_current = known and known.block_count == len(tape.get_blocks()) and not known.flaw
     if known is None or not is_current or not known.extras.keys() >= set(numbers):
         controls = [control.block_variable for control in functional.controls]
@@ -213,7 +213,7 @@ def compiled(
             library,
             optimum=optimum,
             numbers=numbers,
-            limit=checked_limit(limit),
+            limit=limit,
         )
         variables = known.reader.variables
         following_a_control.update(source for source in variables if variables[source].varies)
