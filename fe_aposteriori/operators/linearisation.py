@@ -9,11 +9,11 @@ from ..fields.arrays import Array
 from . import settings
 from .boundary import Boundary
 from .equation import Equation, Problem
-from .matrices import MatrixSeries
+from .matrices import MatrixSeries, block_size
 from .null_spaces import Projection
 from .operator_cache import OperatorCache
 from .sites import Fingerprints, Site
-from .solvers import SOUND, Factorisation, GeneralSolver, has_full_diagonal
+from .solvers import SOUND, Factorisation, GeneralSolver, has_full_diagonal, is_symmetric
 
 # The error up to which a solver that we chose, or one that need not be exact, is taken as exact.
 EXACT = 1e-10
@@ -46,6 +46,10 @@ class Linearisation:
         self._on_trial = settings.may_be_exact(self._parameters, space)
         self._asked = settings.factor_parameters(self._parameters)
         self._quicker = None if self.is_singular else settings.quicker_factors(self._asked, space)
+        # Cholesky's factors are half as large, but PETSc has no quick ones in blocks.
+        self._symmetric = None
+        if self._quicker and block_size(equation.jacobian) == 1:
+            self._symmetric = settings.fast_direct_parameters(space, symmetric=True)
         steering = None if self.is_factorised else equation.preconditioner_form
         self._slots = equation.slots.used_in(equation.jacobian, steering)
         self._general_key: Hashable = None
@@ -72,15 +76,26 @@ class Linearisation:
         """At the loaded values, and in the memory of ``spare`` if that fits."""
         matrix = self._series.assemble()
         if self._quicker and has_full_diagonal(matrix):
-            factors = self._factors_with(self._quicker, matrix, spare)
-            if factors.error <= EXACT:
+            cholesky = self._symmetric if self._symmetric and is_symmetric(matrix) else None
+            if cholesky and (factors := self._if_exact(cholesky, matrix, spare)):
                 return factors
-            if factors is not spare:
-                factors.destroy()
+            self._symmetric = None
+            if factors := self._if_exact(self._quicker, matrix, spare):
+                return factors
         self._quicker = None
         factors = self._factors_with(self._asked, matrix, spare)
         self.is_doubtful |= self.is_factorised and not self.is_singular and factors.error > SOUND
         return factors
+
+    def _if_exact(
+        self, parameters: settings.Parameters, matrix: PETSc.Mat, spare: Factorisation | None
+    ) -> Factorisation | None:
+        factors = self._factors_with(parameters, matrix, spare)
+        if factors.error <= EXACT:
+            return factors
+        if factors is not spare:
+            factors.destroy()
+        return None
 
     def _factors_with(
         self, parameters: settings.Parameters, matrix: PETSc.Mat, spare: Factorisation | None

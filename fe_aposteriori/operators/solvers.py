@@ -48,6 +48,7 @@ CURVED_QUADRATURE = 5
 # Relative errors: of a factorisation that needs no watching, and of a solution that is none.
 SOUND, USELESS = 1e-7, 1e-3
 REFINED, MOST_REFINEMENTS = 1e-11, 6
+SYMMETRIC = 1e-14
 
 
 class SolveFailure(fd.ConvergenceError, NumericalError):
@@ -71,6 +72,20 @@ def has_full_diagonal(matrix: PETSc.Mat) -> bool:
 @lru_cache(maxsize=8)
 def _probe(size: int) -> Array:
     return np.random.default_rng(0).uniform(0.5, 1.5, size)
+
+
+def is_symmetric(matrix: PETSc.Mat) -> bool:
+    """To round-off, by its products with one vector."""
+    source, result = matrix.createVecs()
+    direct, transposed = (
+        on_arrays(multiply, source, result, _probe(source.local_size))
+        for multiply in (matrix.mult, matrix.multTranspose)
+    )
+    source.destroy()
+    result.destroy()
+    # The product can cancel, as a stiffness matrix's does, so it is no measure of the round-off.
+    gap = global_sum(matrix.comm.tompi4py(), np.sum((direct - transposed) ** 2))
+    return bool(gap <= (SYMMETRIC * matrix.norm(PETSc.NormType.FROBENIUS)) ** 2)
 
 
 class Factorisation:

@@ -10,12 +10,14 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import count
+from math import comb
 
 import numpy as np
 from checkpoint_schedules import MultistageCheckpointSchedule
 from mpi4py import MPI
 
-from ..fields.arrays import Space
+from ..fields.arrays import Array, Space
 from .memory import too_little
 from .step import Step, Variable
 
@@ -26,6 +28,8 @@ MANY_READERS, MOST_BEFORE_SOLVES = 8, 8
 # Arrays for each variable: where all is kept (with a second copy, for the self-check); in one that
 # is kept beside segments; and in a segment or a snapshot, which hold values and tangents.
 IF_ALL_KEPT, IF_KEPT, IN_PASSING = 10, 4, 2
+# How many ways to divide the room between segments and snapshots are compared.
+COUNTS_TRIED = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,16 +85,40 @@ def _coefficients(steps: Sequence[Step], heavy: Collection[Variable]) -> set[Var
     return {*few, *(each for each in heavy if readers[each] > MANY_READERS)}
 
 
-def _cuts(work: np.ndarray, crossing: np.ndarray, room: float) -> list[int]:
-    """Where each segment starts: as late as fits, or a little earlier where less crosses."""
-    ends, cuts = np.append(0, np.cumsum(work)), [0]
-    while ends[-1] - ends[start := cuts[-1]] > room:
-        last = max(int(np.searchsorted(ends, ends[start] + room, "right")) - 1, start + 1)
+def _cuts(work: Array, crossing: Array, room: float, snapshots: int = 0) -> list[int] | None:
+    """Where each segment starts: as late as fits, or a little earlier where less crosses.
+
+    A segment shares the room with the snapshots before it, so early ones can be longer.
+    """
+    ends, cuts, snapshot, least = np.append(0, np.cumsum(work)), [0], 0.0, work.max()
+    while (free := room - min(len(cuts) - 1, snapshots) * snapshot) >= least:
+        start = cuts[-1]
+        last = max(int(np.searchsorted(ends, ends[start] + free, "right")) - 1, start + 1)
         if last >= len(work):
-            break
+            return cuts
         first = max(start + 1, last - (last - start) // 4)
         cuts.append(last - int(np.argmin(crossing[first : last + 1][::-1])))
-    return cuts
+        snapshot = max(snapshot, crossing[cuts[-1]])
+    return None
+
+
+def _runs(segments: int, snapshots: int) -> float:
+    """How often a binomial schedule runs a segment, on average (Griewank and Walther, 2000)."""
+    repeats = next(t for t in count(1) if comb(snapshots + t, t) >= segments)
+    return 1 + repeats - comb(snapshots + repeats, repeats - 1) / segments
+
+
+def _cheapest(work: Array, crossing: Array, room: float) -> tuple[list[int], int]:
+    """The cuts, and the snapshots in memory, with which the least is computed again."""
+    even = _cuts(work, crossing, max(room / 2, work.max()))
+    assert even is not None
+    snapshot = max(crossing[even].max(), 1.0)
+    fewest = int((room - np.add.reduceat(work, even).max()) // snapshot)
+    if fewest < 1:
+        return even, 0
+    counts = np.unique(np.linspace(fewest, room // snapshot, COUNTS_TRIED).astype(int)).tolist()
+    tapered = [(cuts, n) for n in counts if (cuts := _cuts(work, crossing, room, n))]
+    return min([*tapered, (even, fewest)], key=lambda plan: _runs(len(plan[0]), plan[1]))
 
 
 def _room_on_disk(comm: MPI.Comm) -> float:
@@ -126,9 +154,8 @@ def segmented(steps: Sequence[Step], kept: Collection[Variable], limit: float) -
     fixed = IF_KEPT * sum(sizes[each] for each in heavy - dropped) + 2 * crossing.max()
     if (room := limit - fixed) < work.max():
         raise too_little(fixed + work.max())
-    cuts = _cuts(work, crossing, max(room / 2, work.max()))
-    snapshot = max(crossing[cuts].max(), 1.0)
-    in_memory, on_disk = int((room - np.add.reduceat(work, cuts).max()) // snapshot), 0
+    cuts, in_memory = _cheapest(work, crossing, room)
+    snapshot, on_disk = max(crossing[cuts].max(), 1.0), 0
     # Beyond this the binomial schedule would run some segments more than three times.
     if not in_memory or len(cuts) > (in_memory + 1) * (in_memory + 2) // 2:
         space: Space = largest.space
@@ -141,4 +168,4 @@ def segmented(steps: Sequence[Step], kept: Collection[Variable], limit: float) -
             own.append(each)
     resident = {step for step in steps if dropped.isdisjoint([step.output, *step.inputs])}
     pieces = [list(steps[a:b]) for a, b in zip(cuts, [*cuts[1:], len(steps)])]
-    return Segments(pieces, dropped, resident, live, dying, max(in_memory, 0), on_disk)
+    return Segments(pieces, dropped, resident, live, dying, in_memory, on_disk)
