@@ -17,6 +17,7 @@ from itertools import count
 import numpy as np
 from checkpoint_schedules import Revolve
 from firedrake import (
+    COMM_SELF,
     COMM_WORLD,
     Constant,
     Ensemble,
@@ -40,11 +41,13 @@ from firedrake.adjoint import (
     Control,
     EnsembleReducedFunctional,
     ReducedFunctional,
+    Tape,
     continue_annotation,
-    get_working_tape,
     pause_annotation,
+    set_working_tape,
 )
 from mpi4py import MPI
+from turns import Work, first_actions, in_turns
 
 import fe_aposteriori as fa
 from fe_aposteriori.estimator.analyse import cost_of, minimised
@@ -56,6 +59,7 @@ SIZES = {False: (200, 200, 2000), True: (20, 20, 400)}
 SOURCES = [(0.45, 0.5), (0.55, 0.5)]
 RECEIVERS = [(x, 0.58) for x in np.linspace(0.4, 0.6, 5)]
 PRIOR = 1e3
+GROUP = 10
 DIRECT = {"snes_type": "ksponly", "ksp_type": "preonly", "pc_type": "lu"}
 # Those that MPI adds as it starts would confuse a child.
 OF_MPI = ("OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "PMIX_", "ORTE_", "OMPI_APP")
@@ -105,18 +109,20 @@ class Survey:
             yield assemble(interpolate(now, self.receivers))
 
     def cost(
-        self, shots: Sequence[int], share: float = 1.0, schedule: bool = True
+        self, shots: Sequence[int], share: float = 1.0, group: int | None = 1
     ) -> tuple[float, Control]:
-        """``share`` is that of the prior."""
-        sources, tape = [self.point_source(shot) for shot in shots], get_working_tape()
+        """``share`` is that of the prior. A ``group`` of steps makes one of the schedule's."""
+        sources, tape = [self.point_source(shot) for shot in shots], set_working_tape(Tape()).tape
         self.data = [
             Function(self.receivers).assign(0.01 * np.sin(k / 20)) for k in range(self.steps)
         ]
         continue_annotation()
-        if schedule:
-            tape.enable_checkpointing(Revolve(len(shots) * self.steps, 5), gc_timestep_frequency=50)
+        steps: Iterator[int] = count()
+        if group:
+            groups = len(shots) * self.steps // group
+            tape.enable_checkpointing(Revolve(groups, 5), gc_timestep_frequency=50 // group)
+            steps = (k for _ in tape.timestepper(iter(range(groups))) for k in range(group))
         control, total = Control(self.speed), 0.0
-        steps = tape.timestepper(iter(range(len(shots) * self.steps))) if schedule else count()
         for source in sources:
             own = (k for k, _ in zip(range(self.steps), steps))
             for seen, data in zip(self.run(source, own), self.data):
@@ -134,35 +140,42 @@ def limit_for(cells: int, steps: int) -> float:
     return steps / 20 * 2 * 8 * (cells + 1) ** 2 / SHARE_OF_STATES
 
 
-def timed(work: Callable[[], Array]) -> tuple[float, Array]:
-    COMM_WORLD.barrier()
+def timed_action(fast: ReducedFunctional, survey: Survey) -> tuple[Array, float]:
     start = time.perf_counter()
-    result = work()
-    return time.perf_counter() - start, result
+    return to_array(fast.hessian(survey.background)), time.perf_counter() - start
 
 
-def action(fast: ReducedFunctional, survey: Survey) -> tuple[float, Array]:
-    """At a point where the gradient is known, as in a Hessian solve."""
-    fast.derivative()
-    return timed(lambda: to_array(fast.hessian(survey.background)))
+def peak_mb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
 
-def window(cells: int, steps: int, longest: int, lumped: int = 0) -> Figures:
-    """The peak of recording, compiling, a gradient and a Hessian action; then with all kept."""
-    survey, peak = (
-        Survey(cells, steps, lumped=bool(lumped)),
-        lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3,
-    )
-    functional = ReducedFunctional(*survey.cost([0]))
-    figures = {"recording_peak_mb": peak()}
+def memory(cells: int, steps: int, longest: int, group: int) -> Figures:
+    """The peak of recording, and of that with compiling, a gradient and a Hessian action."""
+    survey = Survey(cells, steps)
+    functional = ReducedFunctional(*survey.cost([0], group=group))
+    recording = peak_mb()
     fast = fa.accelerate(functional, memory_limit=limit_for(cells, longest))
-    bounded, found = action(fast, survey)
-    figures |= {"peak_mb": peak(), "bounded_seconds": bounded}
-    print(fast, file=sys.stderr)
-    whole = fa.accelerate(functional, memory_limit=1e15)
-    figures["kept_seconds"], expected = action(whole, survey)
-    gap = np.abs(found - expected).max() / np.abs(expected).max()
-    return figures | {"kept_peak_mb": peak(), "action_difference": gap}
+    fast.derivative()
+    fast.hessian(survey.background)
+    return {"recording_peak_mb": recording, "peak_mb": peak_mb()}
+
+
+def actions(cells: int, steps: int, lumped: int) -> Figures:
+    """Under the limit and with all kept, in turns, at a point where the gradient is known."""
+    survey = Survey(cells, steps, lumped=bool(lumped))
+    functional = ReducedFunctional(*survey.cost([0]))
+    both = [fa.accelerate(functional, memory_limit=m) for m in (limit_for(cells, steps), 1e15)]
+    for fast in both:
+        fast.derivative()
+    seconds = []
+    for _ in range(3):
+        (found, bounded), (expected, kept) = (timed_action(fast, survey) for fast in both)
+        if not np.abs(found - expected).max() <= 1e-8 * np.abs(expected).max():
+            raise fa.NumericalError("The Hessian action depends on the limit.")
+        seconds.append((bounded / kept, bounded, kept))
+    least, median, most = sorted(seconds)
+    figures = dict(zip(("slowdown", "bounded_seconds", "kept_seconds"), median))
+    return figures | {"least_slowdown": least[0], "most_slowdown": most[0], "kept_mb": peak_mb()}
 
 
 def budgets(cells: int, steps: int, longest: int) -> Figures:
@@ -185,13 +198,21 @@ def budgets(cells: int, steps: int, longest: int) -> Figures:
 
 
 def shots(cells: int, steps: int) -> Figures:
-    """Hessian actions of two shots, on as many ranks as there are."""
+    """Hessian actions of two shots: on one tape, and on a rank each."""
+
+    def action_of(functional: ReducedFunctional, survey: Survey) -> Work:
+        fast = fa.accelerate(functional)
+        fast.derivative()
+        return lambda: float(np.linalg.norm(to_array(fast.hessian(survey.background))))
+
+    survey = Survey(cells, steps, COMM_SELF)
+    alone = action_of(ReducedFunctional(*survey.cost([0, 1], group=None)), survey)
     ensemble = Ensemble(COMM_WORLD, 1)
-    survey, members = Survey(cells, steps, ensemble.comm), ensemble.ensemble_size
-    own = range(len(SOURCES))[ensemble.ensemble_rank :: members]
-    fast = fa.accelerate(EnsembleReducedFunctional(*survey.cost(own, 1 / members, False), ensemble))
-    seconds, found = zip(*(action(fast, survey) for _ in range(5)))
-    return {"seconds": np.median(seconds), "norm": np.linalg.norm(found[0])}
+    survey = Survey(cells, steps, ensemble.comm)
+    term = survey.cost([ensemble.ensemble_rank], 1 / 2, group=None)
+    together = action_of(EnsembleReducedFunctional(*term, ensemble), survey)
+    with first_actions():
+        return in_turns(alone, together, 21)
 
 
 def measure(part: Callable[..., Figures], *arguments: int, ranks: int = 1) -> Figures:
@@ -202,36 +223,26 @@ def measure(part: Callable[..., Figures], *arguments: int, ranks: int = 1) -> Fi
     return json.loads(printed.splitlines()[-1])
 
 
-def of_windows(cells: int, few: int, many: int) -> Figures:
-    short, long = (measure(window, cells, steps, many) for steps in (few, many))
-    return {
-        "memory_growth": long["peak_mb"] / short["peak_mb"],
-        "slowdown": long["bounded_seconds"] / long["kept_seconds"],
-        "memory_limit_mb": limit_for(cells, many) / 1e6,
-        **{f"short_{name}": value for name, value in short.items()},
-        **{f"long_{name}": value for name, value in long.items()},
-    }
+def prefixed(prefix: str, figures: Figures) -> Figures:
+    return {f"{prefix}_{name}": value for name, value in figures.items()}
 
 
-def of_lumped_mass(cells: int, few: int, many: int) -> Figures:
-    """There the solves cost next to nothing."""
-    measure(window, 10, 2, many, 1)  # It compiles the kernels.
-    found = measure(window, cells, many, many, 1)
-    return {"lumped_slowdown": found["bounded_seconds"] / found["kept_seconds"]}
-
-
-def of_ensemble(cells: int, few: int, many: int) -> Figures:
-    one, two = (measure(shots, cells, few // 2, ranks=ranks) for ranks in (1, 2))
-    if not np.isclose(one["norm"], two["norm"], rtol=1e-8, atol=0):
-        raise fa.NumericalError("The Hessian action depends on the number of members.")
-    return {"ensemble_speedup": one["seconds"] / two["seconds"]}
+def of_memory(cells: int, few: int, many: int, group: int = 1) -> Figures:
+    measure(memory, 10, 2 * group, many, group)  # It compiles the kernels, which takes memory too.
+    short, long = (measure(memory, cells, steps, many, group) for steps in (few, many))
+    growth = {"memory_growth": long["peak_mb"] / short["peak_mb"]}
+    return growth | prefixed("short", short) | prefixed("long", long)
 
 
 PARTS: dict[str, Callable[[int, int, int], Figures]] = {
     "budgets": partial(measure, budgets),
-    "windows": of_windows,
-    "lumped": of_lumped_mass,
-    "ensemble": of_ensemble,
+    "memory": of_memory,
+    "grouped": lambda cells, few, many: prefixed("grouped", of_memory(cells, few, many, GROUP)),
+    "actions": lambda cells, _, many: measure(actions, cells, many, 0),
+    "lumped": lambda cells, _, many: prefixed("lumped", measure(actions, cells, many, 1)),
+    "ensemble": lambda cells, few, _: prefixed(
+        "ensemble", measure(shots, cells, few // 2, ranks=2)
+    ),
 }
 
 
@@ -241,14 +252,15 @@ def main() -> None:
     with fa.Output.from_command_line(parser) as output:
         sizes = SIZES[output.options.quick]
         figures: Figures = {"unknowns": (sizes[0] + 1) ** 2}
+        figures["memory_limit_mb"] = limit_for(sizes[0], sizes[2]) / 1e6
         for name in output.options.only:
             figures |= (found := PARTS[name](*sizes))
-            output.print("\n".join(f"{key:<26}{value:.4g}" for key, value in found.items()))
+            output.print("\n".join(f"{key:<34}{value:.4g}" for key, value in found.items()))
         output.summary(figures)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (window, budgets, shots)}
+    parts = {part.__name__: part for part in (budgets, memory, actions, shots)}
     if part := parts.get("".join(sys.argv[1:2])):
         figures = part(*map(int, sys.argv[2:]))  # type: ignore[operator]
         if not COMM_WORLD.rank:

@@ -16,6 +16,8 @@ import cases
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
+from turns import Work, first_actions, in_turns
 
 import fe_aposteriori as fa
 from fe_aposteriori.assimilation.fourdvar import parts_of_problem
@@ -67,11 +69,6 @@ def sweeps(problem: fa.FourDVar) -> tuple[Callable[[], Any], Callable[[], Any]]:
         return cost.gradient(point)
 
     return gradient, lambda: cost.hessian(point, direction)
-
-
-def first_actions() -> Any:
-    """Inside it, every Hessian action is made as the first few at a point are: by kernels."""
-    return patch.object(step_matrices, "USES_BEFORE_ASSEMBLY", np.inf)
 
 
 def settle(hessian: Callable[[], Any]) -> None:
@@ -239,49 +236,24 @@ def size(kind: str, size: int, steps: int, step: float | None = None) -> Figures
 
 
 def two_ranks(resolution: int, steps: int, step: float, turns: int) -> Figures:
-    """One rank and two take turns, so that a change in the machine's speed meets both."""
-    world = fd.COMM_WORLD
-
-    def timer(comm: Any) -> Callable[[], tuple[float, float]]:
+    def action_on(comm: MPI.Comm) -> Work:
         problem = cases.shallow_water(resolution, steps, step, comm).problem
         _, hessian = sweeps(problem)
         hessian()
 
-        def timed() -> tuple[float, float]:
-            start, action = time.perf_counter(), hessian()
-            elapsed = time.perf_counter() - start
-            return np.sqrt(parts_of_problem(problem).layout.dot(action, action)), elapsed
+        def norm() -> float:
+            action = hessian()
+            return np.sqrt(parts_of_problem(problem).layout.dot(action, action))
 
-        return timed
-
-    def meet() -> None:
-        """A rank that waits in MPI keeps its core busy, which can slow the other."""
-        waiting = world.Ibarrier()
-        while not waiting.Test():
-            time.sleep(0.005)
-        world.barrier()
-
-    def in_turns() -> Figures:
-        ratios, ceilings = [], []
-        for _ in range(turns):
-            found = alone() if world.rank == 0 else None
-            meet()
-            norm, one = world.bcast(found)
-            shared_norm, two = together()
-            if not np.isclose(norm, shared_norm, rtol=1e-8, atol=0):
-                raise fa.NumericalError("The Hessian action depends on the number of ranks.")
-            ratios.append(one / two)
-            # Two whole problems side by side show what the machine's second core is worth.
-            ceilings.append(2 * one / max(world.allgather(alone()[1])))
-        figures = zip(("least", "speedup", "most"), np.quantile(ratios, [0, 0.5, 1]))
-        return dict(figures, ceiling=float(np.median(ceilings)))
+        return norm
 
     with first_actions():
-        together, alone = timer(world), timer(fd.COMM_SELF)
-        first = in_turns()
+        together, alone = action_on(fd.COMM_WORLD), action_on(fd.COMM_SELF)
+        first = in_turns(alone, together, turns)
     settle(together)
     settle(alone)
-    return first | {f"settled_{name}": value for name, value in in_turns().items()}
+    settled = in_turns(alone, together, turns)
+    return first | {f"settled_{name}": value for name, value in settled.items()}
 
 
 def growth(unknowns: int, evaluations: int, members: int) -> Figures:

@@ -252,3 +252,20 @@ def test_round_off_where_a_wave_has_not_arrived_is_no_departure():
         cost = fd.assemble((fd.Function(far).interpolate(u) - 1) ** 2 * fd.dx)
         functional = ReducedFunctional(cost, Control(m))
     assert fa.accelerate(functional)(fd.Function(V).assign(3.0)) == pytest.approx(4)
+
+
+@pytest.mark.parametrize("wind", [0.0, 1e-7, 3.0])
+def test_a_matrix_that_is_symmetric_only_where_it_was_recorded(wind):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(12), "CG", 1)
+    m, u, v = fd.Function(V), fd.Function(V), fd.TestFunction(V)
+    with annotating():
+        control = Control(m)
+        F = (u.dx(0) * v.dx(0) + (m * u.dx(0) - 1) * v) * fd.dx
+        fd.solve(F == 0, u, fd.DirichletBC(V, 0.0, 1))
+        stock = ReducedFunctional(fd.assemble(u**2 * fd.dx), control)
+    fast, at, along = fa.accelerate(stock), fd.Function(V).assign(wind), fd.Function(V).assign(1.0)
+    found, expected = (
+        np.r_[f(at), f.derivative().dat.data_ro, f.hessian(along).dat.data_ro]
+        for f in (fast, stock)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-14)

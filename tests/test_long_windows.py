@@ -36,16 +36,17 @@ def derivatives(fast, at, direction):
 
 
 @pytest.mark.parametrize(
-    ("schedule", "solver"),
+    ("schedule", "solver", "group"),
     [
-        (lambda: Revolve(STEPS, 3), None),
-        (SingleMemoryStorageSchedule, None),
-        (lambda: Revolve(STEPS, 3), fa.CachedSolver),
+        (lambda: Revolve(STEPS, 3), None, 1),
+        (lambda: Revolve(STEPS // 5, 1), None, 5),
+        (SingleMemoryStorageSchedule, None, 1),
+        (lambda: Revolve(STEPS, 3), fa.CachedSolver, 1),
     ],
 )
-def test_a_tape_with_a_schedule_matches_untaped_runs(schedule, solver):
+def test_a_tape_with_a_schedule_matches_untaped_runs(schedule, solver, group):
     survey = Survey(solver=solver) if solver else Survey()
-    fast = fa.accelerate(survey.recorded(schedule=schedule()), memory_limit=LIMIT)
+    fast = fa.accelerate(survey.recorded(schedule=schedule(), group=group), memory_limit=LIMIT)
     assert "segments" in str(fast)
     centre, direction = 0.2 * flat(survey.sources[SHOTS[1]]), survey.sources[SHOTS[0]]
     value, at = fast(at := like(direction, centre)), at
@@ -156,9 +157,39 @@ def test_misfits_after_the_loop_do_not_keep_their_states():
     )
 
 
+@pytest.mark.parametrize(("arrays", "has_a_snapshot_each"), [(30, False), (55, False), (70, True)])
+def test_segments_that_taper_keep_to_the_limit(arrays, has_a_snapshot_each):
+    V = FunctionSpace(UnitIntervalMesh(50_000), "CG", 1)
+    m, u = Function(V).assign(1.0), Function(V)
+    with annotating():
+        control = Control(m)
+        for _ in range(200):
+            u.assign(0.99 * u + 0.1 * m)
+        functional = ReducedFunctional(assemble(u**2 * dx), control)
+    fast = fa.accelerate(functional, memory_limit=(limit := arrays * 8 * V.dim()))
+    segments, snapshots = map(
+        int, re.search(r"segments: (\d+); snapshots: (\d+)", str(fast)).groups()
+    )
+    assert (snapshots == segments - 1) == has_a_snapshot_each
+    gain = 10 * (1 - 0.99**200)
+    assert flat(fast.hessian(m)).sum() == pytest.approx(2 * gain**2)
+    assert limit / 2 < peak_of(lambda: fast.hessian(m)) < limit
+
+
 @pytest.fixture(scope="module")
-def on_two_ranks():
-    return json.loads(run_python(ROOT / "tests" / "waves.py", ranks=2).stdout.splitlines()[-1])
+def on_two_ranks(tmp_path_factory):
+    path = shutil.copy(ROOT / "tests" / "stored" / "resume-1.npz", tmp_path_factory.mktemp("two"))
+    printed = run_python(ROOT / "tests" / "waves.py", path, ranks=2).stdout
+    return json.loads(printed.splitlines()[-1]) | {"path": path}
+
+
+def test_an_inversion_resumes_on_another_number_of_ranks(on_two_ranks):
+    found, whole = on_two_ranks["resumed"], linear_heat().solve(**QUIET)
+    earlier = np.load(ROOT / "tests" / "stored" / "resume-1.npz")["history"][:, 0].tolist()
+    assert found["costs"][: len(earlier)] == pytest.approx(earlier, rel=1e-12)
+    assert found["qoi"] == pytest.approx(whole.evaluate(weighted_mean), rel=1e-7)
+    back_on_one = linear_heat().solve(resume=on_two_ranks["path"], **QUIET)
+    assert back_on_one.history.cost.tolist() == pytest.approx(found["costs"])
 
 
 def test_an_ensemble_gives_the_budget_of_all_shots_on_one_tape(on_two_ranks):

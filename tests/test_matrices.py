@@ -1,8 +1,9 @@
-"""Storing a matrix in blocks changes no result."""
+"""Storing a matrix in blocks, or by its half, changes no result."""
 
 import numpy as np
 import pytest
 from firedrake import (
+    Constant,
     DirichletBC,
     FunctionSpace,
     TestFunction,
@@ -14,9 +15,9 @@ from firedrake import (
     inner,
 )
 
-from fe_aposteriori.operators.matrices import Matrix, block_size
+from fe_aposteriori.operators.matrices import Matrix, assemble_matrix, block_size
 from fe_aposteriori.operators.settings import fast_direct_parameters
-from fe_aposteriori.operators.solvers import Factorisation
+from fe_aposteriori.operators.solvers import Factorisation, is_symmetric
 
 SPACES = {
     1: lambda mesh: FunctionSpace(mesh, "CG", 1),
@@ -40,3 +41,12 @@ def test_products_and_solves_agree_with_dense_algebra(size):
     for transpose, (a, b) in ((False, (plain, fixed)), (True, (plain.T, fixed.T))):
         np.testing.assert_allclose(matrix.apply(values, transpose), a @ values, atol=1e-12)
         np.testing.assert_allclose(b @ factors.solve(values, transpose), values, atol=1e-10)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1.0, 1e20])
+def test_symmetry_is_told_in_any_units(unit):
+    space = SPACES[1](UnitSquareMesh(4, 4))
+    u, v = TrialFunction(space), TestFunction(space)
+    for wind in (0.0, 1e-9):
+        form = Constant(unit) * (u.dx(0) * v.dx(0) + Constant(wind) * u.dx(0) * v) * dx
+        assert is_symmetric(assemble_matrix(form)) == (not wind)

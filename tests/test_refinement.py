@@ -123,6 +123,9 @@ def test_an_estimate_where_crank_nicolson_rings():
     coarse, fine = (build(UnitIntervalMesh(cells)).solve() for cells in (8, 16))
     error = fa.discretisation_error(coarse, last, build, orders=(2, 2))
     assert 0.75 * error.space == pytest.approx(error.value - fine.evaluate(last), rel=0.05)
+    # With no order to assume, a reconstruction of the ringing has the wrong sign. It must say so.
+    with pytest.warns(fa.TrustWarning, match="four cells to a wavelength"):
+        fa.discretisation_error(coarse, last, build)
 
 
 def cornered(mesh):

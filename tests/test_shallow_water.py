@@ -158,3 +158,16 @@ def test_failures_name_their_step_and_a_line_search_backs_off():
         method="l-bfgs", preconditioner=fa.Covariance.diagonal(shallow.space, (0.01, 3e3))
     )
     assert min(visited) < 0 and analysis.converged
+
+
+def test_a_budget_on_the_sphere_under_a_limit():
+    ideal = twin(model := model_of(2, hours=8))
+    problem, qoi = ideal.perturbed(ideal.draw_errors(0)), model.mean_height((50, 270))
+
+    def numbers(limit):
+        analysis = problem.solve(preconditioner="diagonal", rtol=1e-7, memory_limit=limit)
+        budget = analysis.budget(qoi, fa.Errors(data={"h": 5.0}), rtol=1e-7)
+        assert isinstance(budget.impact._weights.states, list) == (limit is None)
+        return budget.value, budget.bias, budget.std
+
+    assert numbers(60 * 8 * model.space.dim()) == pytest.approx(numbers(None), rel=1e-6)

@@ -1,9 +1,11 @@
 """A small wave inversion in plain Firedrake, on one tape, under a schedule, or over an Ensemble.
 
-Run on two ranks, it prints the budgets of an Ensemble, or those of one mesh under a limit.
+Run on two ranks, it prints the budgets of an Ensemble, those of one mesh under a limit, and the
+end of an inversion that it resumes from the file that it is given.
 """
 
 import json
+import sys
 
 import numpy as np
 from firedrake import (
@@ -26,6 +28,7 @@ from firedrake import (
     sin,
 )
 from firedrake.adjoint import Control, EnsembleReducedFunctional, ReducedFunctional
+from problems import linear_heat, weighted_mean
 from support import annotating
 
 import fe_aposteriori as fa
@@ -79,12 +82,13 @@ class Survey:
         gap = self.m - self.background
         return assemble((gap**2 + 0.05 * inner(grad(gap), grad(gap))) * dx)
 
-    def recorded(self, shots=SHOTS[:1], schedule=None, trajectory=None):
+    def recorded(self, shots=SHOTS[:1], schedule=None, trajectory=None, group=1):
         with annotating() as tape:
             steps = range(STEPS)
             if schedule:
                 tape.enable_checkpointing(schedule)
-                steps = tape.timestepper(iter(steps))
+                starts = tape.timestepper(iter(range(0, STEPS, group)))
+                steps = (k for start in starts for k in range(start, start + group))
             control, mark = (
                 Control(self.m),
                 trajectory.mark if trajectory is not None else lambda u: None,
@@ -160,7 +164,13 @@ def on_one_mesh():
     return numbers_of(analysis.budget(mean, inputs=survey.inputs(SHOTS)))
 
 
+def resumed(path):
+    analysis = linear_heat().solve(resume=path, rtol=1e-10, progress=False)
+    return {"qoi": analysis.evaluate(weighted_mean), "costs": analysis.history.cost.tolist()}
+
+
 if __name__ == "__main__":
     found = {"ensemble": over_an_ensemble(), "one mesh": on_one_mesh()}
+    found["resumed"] = resumed(sys.argv[1])
     if not COMM_WORLD.rank:
         print(json.dumps(found))
