@@ -42,7 +42,8 @@ def misfit(r):
 
 
 def by_scipy(functional):
-    return minimize(functional, options={"ftol": 0, "gtol": 1e-9})
+    # Much below this, round-off in the cost decides whether the line search succeeds.
+    return minimize(functional, options={"ftol": 0, "gtol": 1e-7})
 
 
 def by_newton(functional):
