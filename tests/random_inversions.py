@@ -32,7 +32,7 @@ from firedrake import assemble, dx
 from firedrake.adjoint import Control, ReducedFunctional
 from pyop2 import op2
 from scipy.linalg import block_diag
-from support import annotating
+from support import annotating, under_the_least_limit
 
 import fe_aposteriori as fa
 
@@ -415,20 +415,21 @@ def check(recipe, script=Inversion):
         functional = ReducedFunctional(cost, controls, scale=recipe.scale)
     before, at = state_of(tape, model.fields), like(model.controls, optimum * units)
 
-    fast = fa.accelerate(functional)
-    require_close("value", float(fast(at)), float(right.value), 1e-9)
-    gradient = values_of(fast.derivative()) * units
-    sharper = lambda: extrapolated(untaped, optimum, "pull") - right.pull
-    require_close("gradient", gradient, 0.0, 1e-4, np.abs(right.pull).max(), sharper)
-    action = values_of(fast.hessian(like(at, direction * units))) * units
-    sharper = lambda: extrapolated(untaped, optimum, "hessian") @ direction
-    require_close("Hessian action", action, right.hessian @ direction, 2e-6, sharper=sharper)
+    for accelerate in (fa.accelerate, under_the_least_limit):
+        fast = accelerate(functional)
+        require_close("value", float(fast(at)), float(right.value), 1e-9)
+        gradient = values_of(fast.derivative()) * units
+        sharper = lambda: extrapolated(untaped, optimum, "pull") - right.pull
+        require_close("gradient", gradient, 0.0, 1e-4, np.abs(right.pull).max(), sharper)
+        action = values_of(fast.hessian(like(at, direction * units))) * units
+        sharper = lambda: extrapolated(untaped, optimum, "hessian") @ direction
+        require_close("Hessian action", action, right.hessian @ direction, 2e-6, sharper=sharper)
 
-    qoi = fa.Forecast(-1, model.of_state) if recipe.is_forecast else model.of_controls
-    impact = fa.impact_factors(functional, trajectory, qoi, at, progress=False)
-    estimate = impact.estimate(**model.errors()).total
-    sharper = lambda: extrapolated(untaped, optimum, "qoi_error")
-    require_close("estimate", estimate, right.qoi_error, 2e-4, 1e-2 * right.qoi_size, sharper)
+        qoi = fa.Forecast(-1, model.of_state) if recipe.is_forecast else model.of_controls
+        impact = fa.impact_factors(fast, trajectory, qoi, at, progress=False)
+        estimate = impact.estimate(**model.errors()).total
+        sharper = lambda: extrapolated(untaped, optimum, "qoi_error")
+        require_close("estimate", estimate, right.qoi_error, 2e-4, 1e-2 * right.qoi_size, sharper)
     assert state_of(tape, model.fields) == before, "The user's tape or fields have changed."
 
 

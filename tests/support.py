@@ -1,6 +1,7 @@
 """Small inverse problems, and references that owe nothing to the estimator."""
 
 import os
+import re
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -9,6 +10,8 @@ from pathlib import Path
 import numpy as np
 from firedrake import Function
 from pyadjoint import Tape, continue_annotation, pause_annotation, set_working_tape
+
+import fe_aposteriori as fa
 
 ROOT = Path(__file__).parents[1]
 
@@ -86,3 +89,13 @@ def run_python(*arguments, ranks=1, cwd=None, check=True):
     )
     assert not (check and result.returncode), result.stdout + result.stderr
     return result
+
+
+def under_the_least_limit(functional):
+    """Accelerated so that its sweeps keep as little as they can."""
+    try:
+        return fa.accelerate(functional, memory_limit=1)
+    except fa.InputError as refusal:
+        if not (least := re.search(r"needs at least (\S+) bytes", str(refusal))):
+            raise
+        return fa.accelerate(functional, memory_limit=float(least[1].replace(",", "")))

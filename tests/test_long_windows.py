@@ -16,7 +16,7 @@ from firedrake.adjoint import Control, ReducedFunctional
 from hypothesis import given
 from hypothesis import strategies as st
 from problems import linear_heat, weighted_mean
-from support import ROOT, annotating, flat, like, run_python
+from support import ROOT, annotating, flat, like, run_python, under_the_least_limit
 from waves import LIMIT, SHOTS, STATE, STEPS, Survey, all_shots, mean, numbers_of, optimum_of
 
 import fe_aposteriori as fa
@@ -80,13 +80,7 @@ def cache_of_derivatives(at, direction):
 
 def test_a_low_limit_uses_the_disk_and_too_low_a_one_says_what_is_needed():
     survey, functional, _, _ = kept()
-    with pytest.raises(fa.InputError, match="needs at least") as refusal:
-        fa.accelerate(functional, memory_limit=100)
-    least = float(re.search(r"least (\S+) bytes", str(refusal.value))[1].replace(",", ""))
-    fast, fields = (
-        fa.accelerate(functional, memory_limit=least),
-        [survey.sources[s] for s in SHOTS[::-1]],
-    )
+    fast, fields = under_the_least_limit(functional), [survey.sources[s] for s in SHOTS[::-1]]
     assert re.search(r"[1-9]\d* on disk", str(fast))
     np.testing.assert_allclose(
         derivatives(fast, *fields), cache_of_derivatives(*fields), rtol=1e-9, atol=1e-11
@@ -157,6 +151,48 @@ def test_misfits_after_the_loop_do_not_keep_their_states():
     )
 
 
+def summed_in_the_loop(V, m, steps):
+    u, total = Function(V), Function(V)
+    for _ in range(steps):
+        u.assign(0.9 * u + 0.1 * m)
+        total += 0.1 * u
+    return assemble(total**2 * dx)
+
+
+def run(V, m, steps):
+    states = [m]
+    for _ in range(steps):
+        states.append(Function(V).assign(0.9 * states[-1] + 0.1 * m))
+    return states[1:]
+
+
+def summed_after_the_loop(V, m, steps):
+    states, total = run(V, m, steps), Function(V).assign(0.0)
+    for u in states:
+        total.assign(total + 0.1 * u)
+    return assemble(total**2 * dx)
+
+
+def data_made_after_the_loop(V, m, steps):
+    work = Function(V)
+    data = (work.assign(0.01 * k) for k in range(steps))
+    return sum(assemble((u - each) ** 2 * dx) for u, each in zip(run(V, m, steps), data))
+
+
+@pytest.mark.parametrize(
+    "script", [summed_in_the_loop, summed_after_the_loop, data_made_after_the_loop]
+)
+def test_a_limit_need_not_grow_with_the_steps(script):
+    V = FunctionSpace(UnitIntervalMesh(200), "CG", 1)
+    m, point = Function(V).assign(1.0), Function(V).assign(2.0)
+    with annotating():
+        functional = ReducedFunctional(script(V, m, 80), Control(m))
+    bounded = fa.accelerate(functional, memory_limit=40 * 8 * V.dim())
+    found, expected = (derivatives(f, point, m) for f in (bounded, fa.accelerate(functional)))
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+    assert found[0] == pytest.approx(script(V, point, 80))
+
+
 @pytest.mark.parametrize(("arrays", "has_a_snapshot_each"), [(30, False), (55, False), (70, True)])
 def test_segments_that_taper_keep_to_the_limit(arrays, has_a_snapshot_each):
     V = FunctionSpace(UnitIntervalMesh(50_000), "CG", 1)
@@ -196,7 +232,15 @@ def test_an_ensemble_gives_the_budget_of_all_shots_on_one_tape(on_two_ranks):
     found = on_two_ranks["ensemble"]
     np.testing.assert_allclose(found["ensemble"], found["one tape"], rtol=1e-7, atol=1e-12)
     assert found["effectivity"] == pytest.approx(1, abs=0.01)
-    assert abs(found["apart"] / found["together"] - 1) > 0.05 and "one number" in found["refusal"]
+    assert abs(found["apart"] / found["together"] - 1) > 0.05
+
+
+def test_the_members_rows_are_matched_by_name(on_two_ranks):
+    found = on_two_ranks["ensemble"]
+    np.testing.assert_allclose(found["reordered"], found["ensemble"][: len(found["reordered"])])
+    causes = ["one number", "the same inputs", "the same inputs", "different noise", "shared="]
+    for message, cause in zip(found["refusals"], causes, strict=True):
+        assert cause in message
 
 
 def test_a_limit_holds_on_two_ranks(on_two_ranks):

@@ -133,10 +133,15 @@ def over_an_ensemble():
     analysis, inputs = fa.analyse(fast, at, rtol=1e-10), survey.inputs([SHOTS[rank]])
     direction, reference = survey.sources[SHOTS[0]], fa.accelerate(whole.problem)
     apart = fa.Input(survey.amplitude, std=1.0, shared=False)
-    try:
-        analysis.budget(lambda m: (1 + rank) * mean(m))
-    except fa.InputError as error:
-        refusal = str(error)
+    source = inputs["source"]
+
+    def refusal(qoi=mean, **rows):
+        try:
+            analysis.budget(qoi, inputs=rows)
+        except fa.InputError as error:
+            return str(error)
+
+    reordered = dict(reversed(inputs.items())) if rank else inputs
     along = lambda f: [f(at), f.derivative().dat.norm, f.hessian(direction).dat.norm]
     listed = lambda found: found.budget(mean).table["1 % more"][["amplitude", "data"]].tolist()
     return {
@@ -151,11 +156,18 @@ def over_an_ensemble():
             *listed(analysis),
         ],
         "apart": analysis.budget(mean, inputs={"source": apart}).std,
-        "together": analysis.budget(mean, inputs={"source": inputs["source"]}).std,
+        "together": analysis.budget(mean, inputs={"source": source}).std,
         "effectivity": fa.validate(
             analysis, mean, inputs=inputs, scale=0.01, progress=False
         ).effectivity,
-        "refusal": refusal,
+        "reordered": numbers_of(analysis.budget(mean, inputs=reordered)),
+        "refusals": [
+            refusal(lambda m: (1 + rank) * mean(m)),
+            refusal(**{f"shot {rank}": source}),
+            refusal(**inputs if rank else {"source": source}),
+            refusal(source=fa.Input(survey.amplitude, std=1.0 + rank)),
+            refusal(source=apart if rank else source),
+        ],
     }
 
 

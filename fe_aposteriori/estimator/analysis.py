@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, Layout, enlist
+from ..tape.members import in_common_order
 from .agreement import with_agreement
 from .budget import Budget, JointBudget
 from .clients import Client, OwnTape
@@ -211,6 +212,7 @@ class Analysis(Generic[Problem]):
         discretisation = discretisation or {}
         if not isinstance(discretisation, Mapping) or not discretisation.keys() <= qois.keys():
             raise InputError("discretisation must map the QoIs' names to DiscretisationErrors.")
+        qois = {n: qois[n] for n in in_common_order(self._optimum.cost.members, qois, "QoIs")}
         ledger = Ledger(self._optimum, self._client, errors, noise, inputs)
         request = Request(preconditioner, method, rtol, max_iterations, verify, progress)
         answers = {n: ledger.answer(q, request) for n, q in ledger.linearised(qois).items()}

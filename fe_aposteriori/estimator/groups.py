@@ -15,6 +15,7 @@ from ..exceptions import InputError
 from ..operators.form_engine import FormEngine
 from ..tape.cost import TapedCost
 from ..tape.form_steps import FunctionalStep
+from ..tape.members import in_common_order
 from ..tape.program import ancestors
 from ..tape.step import Step, Variable
 from .inputs import Term, variables_read
@@ -87,6 +88,7 @@ def groups_of_inputs(
             "On your own tape, leave_out lists two or more of the inputs that are data, such as "
             f"one for each sensor or block of time. The inputs are {list(inputs)}."
         )
+    names = in_common_order(cost.members, names, "inputs in leave_out")
     misfits = {name: _misfits(cost, name, inputs[name]) for name in names}
     if len(set().union(*misfits.values())) < sum(map(len, misfits.values())):
         raise InputError(

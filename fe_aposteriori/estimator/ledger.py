@@ -13,6 +13,7 @@ from ..exceptions import InputError, TrustWarning
 from ..fields.arrays import Array, digest, global_sum, view
 from ..tape.cost import TapedCost
 from ..tape.index import Item
+from ..tape.members import in_common_order, require_alike
 from .budget import ONE_PERCENT, Budget, with_gaps
 from .clients import Client
 from .covariance import require_variance
@@ -37,6 +38,11 @@ from .stated import Errors, Noise
 
 Terms: TypeAlias = Sequence[Term | NamedTerm]
 
+UNLIKE_NOISE = (
+    "The input {row!r} is shared by the members of the Ensemble, but they give it different noise. "
+    "Give the same std or covariance in all, or shared=False if each has an error of its own."
+)
+
 
 def _gradient(term: Term | NamedTerm, answer: Answer) -> Array:
     if isinstance(term, Term):
@@ -52,6 +58,8 @@ def _bias(terms: Terms, answer: Answer) -> float:
 def _is_shared(terms: Terms, given: bool | None, cost: TapedCost) -> bool:
     """Whether a row's random errors are the same in all the members of an ensemble."""
     members, items = cost.members, [term.item for term in terms if isinstance(term, Term)]
+    if len(set(members.allgather(given))) > 1:
+        raise InputError("An Input needs the same shared= in every member of the Ensemble.")
     if members.size == 1 or given is False:
         return False
     arrays = list(map(view, items))
@@ -77,7 +85,8 @@ class Ledger:
             raise InputError("Give the mapping of Inputs by its keyword: inputs={...}.")
         client.expect(errors, noise)
         self.optimum, self.client = optimum, client
-        self._inputs = require_inputs({} if inputs is None else inputs)
+        given = require_inputs({} if inputs is None else inputs)
+        self._inputs = {n: given[n] for n in in_common_order(optimum.cost.members, given, "inputs")}
         self.on_tape = terms_of({n: each for n, each in self._inputs.items() if not is_named(each)})
         self._rows: dict[str, Terms] = {
             row: self.on_tape.get(row) or [named_term(row, each, client.input_names)]
@@ -133,8 +142,11 @@ class Ledger:
             for term in self._rows[row]
             if term.noise is not None
         ]
-        members = self.optimum.cost.members
-        return np.array(shares if self._shared[row] else sum(members.allgather(shares), []))
+        cost = self.optimum.cost
+        if not self._shared[row]:
+            return np.array(sum(cost.members.allgather(shares), []))
+        require_alike(cost.members, sum(shares), cost.layout.comm, UNLIKE_NOISE.format(row=row))
+        return np.array(shares)
 
     def covariance(self, left: Answer, right: Answer) -> float:
         of_inputs = sum(self._covariance(row, left, right).sum() for row in self._rows)

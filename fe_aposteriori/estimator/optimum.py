@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from pyadjoint.block_variable import BlockVariable
 from ..exceptions import InputError, TapeError, TrustWarning
 from ..fields.arrays import Array, Layout, to_array
 from ..fields.checks import require_finite
-from ..progress import progress_of
+from ..progress import Report, progress_of
 from ..tape.conversion import space_of
 from ..tape.cost import TapedCost
 from ..tape.index import Item, Shifts
@@ -223,6 +224,10 @@ class Optimum:
             ceiling, accuracy = self.prior.action, min(np.sqrt(self.rtol), LOOSEST_ACCURACY)
         return Stop(max(self.rtol, 1e-10), request.max_iterations, ceiling, accuracy)
 
+    def progress_of(self, title: str, shown: bool) -> AbstractContextManager[Report]:
+        """One member of an ensemble speaks for all."""
+        return progress_of(title, self.layout.comm, shown and not self.cost.members.rank)
+
     def answer(
         self,
         linear: LinearisedQoI,
@@ -243,8 +248,7 @@ class Optimum:
         )
         if request.method == "cg":
             shown = self.progress if request.progress is None else request.progress
-            shown = shown and not cost.members.rank
-            with progress_of("Hessian equation", layout.comm, shown) as report:
+            with self.progress_of("Hessian equation", shown) as report:
                 solution = solver.solve(linear.gradient, stop, report)
         else:
             solution = Solution(solver.preconditioner(linear.gradient), 0, np.nan)
@@ -316,7 +320,7 @@ class Optimum:
             guess = as_preconditioner(request.preconditioner, self.layout)
         assert guess is not None
         rtol, shown = request.rtol or self.rtol, bool(request.progress)
-        with progress_of(title, self.layout.comm, shown) as report:
+        with self.progress_of(title, shown) as report:
             minimum = minimise(
                 other.cost,
                 self.point,

@@ -205,7 +205,7 @@ def _of_hessian(optimum: Optimum, rank: int, tolerance: float) -> Posterior:
         """A draw with the covariance ∇²j B ∇²j, which weighs no part by its units."""
         return hessian(free * (known or prior).sample(rng))
 
-    with progress_of("Posterior", layout.comm, optimum.progress) as report:
+    with optimum.progress_of("Posterior", optimum.progress) as report:
         room = min(rank, layout.dimension)
         space = informed_subspace(
             layout,

@@ -17,6 +17,7 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..fields.arrays import Array
+from .foreign import Foreign
 from .memory import SHARE_OF_STATES
 from .program import Hook, Program, Seeds, Sweeps, ancestors, hand_back, push_forward
 from .segments import Segments, segmented
@@ -211,7 +212,9 @@ class CheckpointedSweeps(Sweeps):
         if output.adjoint is not None and not (
             is_second and step in self._window.segments.resident
         ):
-            hand_back("adjoint", step, asked, step.adjoint(output.adjoint, asked))
+            # A stock block that is asked for nothing would not keep its adjoint solution.
+            pieces = step.adjoint(output.adjoint, wanted if isinstance(step, Foreign) else asked)
+            hand_back("adjoint", step, asked, pieces)
         if is_second and (output.second is not None or output.adjoint is not None):
             hand_back("second", step, wanted, step.second_adjoint(output.second, wanted))
         self.program.seconds[step.kind] += perf_counter() - start

@@ -4,7 +4,7 @@ Stock blocks omit some of what they read: Constants, the fields inside Dirichlet
 rest of a field of which they write a part. The order of the tape says what those held.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -47,13 +47,15 @@ class Doubt:
     """An input whose recorded value the tape does not tell for sure. A replay has to choose.
 
     The value is "refilled" if the object now holds another than the tape does, "lost" if the tape
-    has none, and otherwise "likely" to be the first of the candidates.
+    has none, and otherwise "likely" to be the first of the candidates. Those are made from the
+    values that a replay gives to the ``clues``.
     """
 
     item: object
     variable: Variable
     kind: Literal["refilled", "lost", "likely"]
-    candidates: Callable[[], list[Array]]
+    candidates: Callable[..., list[Array]]
+    clues: Callable[[], list[Variable]] = list
 
 
 @dataclass(eq=False)
@@ -186,8 +188,8 @@ class History(Builder):
         """After ``+=`` or ``*=`` on a field that is new to the tape, it has kept the result."""
         kept = before.value
 
-        def candidates() -> list[Array]:
-            was, now, again = kept[where], before.value[where], result.value
+        def candidates(again: Array) -> list[Array]:
+            was, now = kept[where], before.value[where]
             with np.errstate(all="ignore"):
                 undone = [0.0, was - (again - now), np.nan_to_num(was * now / again)]
             found = [kept.copy() for _ in undone]
@@ -195,27 +197,28 @@ class History(Builder):
                 values[where] = part
             return [*found, kept]
 
-        self.doubts[before] = Doubt(item, before, "likely", candidates)
+        self.doubts[before] = Doubt(item, before, "likely", candidates, lambda: [result])
 
     def note_recovered(self, variable: Variable, what: str) -> None:
         if variable.varies:
             self.recovered[what] = None
 
-    def _assigned_next(self, item: object) -> Iterator[Array]:
-        for source in self._made.get(id(item), [])[:2]:
-            if source in self.variables:
-                yield self.variables[source].value
+    def _assigned_next(self, item: object) -> list[Variable]:
+        sources = self._made.get(id(item), [])[:2]
+        return [self.variables[each] for each in sources if each in self.variables]
 
     def _lost(self, item: Terminal) -> Variable:
         """It is read before the tape's first word on it, which is to overwrite it."""
 
-        def candidates() -> list[Array]:
-            later = [each for each in self._assigned_next(item) if each is not None]
+        def candidates(*assigned: Array | None) -> list[Array]:
+            later = [each for each in assigned if each is not None]
             one_step_back = [2 * later[0] - later[1]] if len(later) == 2 else []
             return [*one_step_back, *later[:1], np.zeros_like(now), now]
 
         variable = self.leaf(item, now := present_values(item))
-        self.doubts[variable] = Doubt(item, variable, "lost", candidates)
+        self.doubts[variable] = Doubt(
+            item, variable, "lost", candidates, lambda: self._assigned_next(item)
+        )
         return variable
 
     def is_unknown(self, item: object) -> bool:

@@ -1,6 +1,6 @@
 """The members of a Firedrake ``Ensemble``, each of which holds one term of a cost."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TypeAlias
 
@@ -41,6 +41,18 @@ def require_alike(members: MPI.Comm, values: Array | float, comm: MPI.Comm, mess
         differs = not np.allclose(values, mean, rtol=0, atol=1e-9 * np.max(np.abs(mean), initial=0))
         if comm.allreduce(members.allreduce(int(differs))):
             raise InputError(message)
+
+
+def in_common_order(members: MPI.Comm, names: Iterable[str], what: str) -> list[str]:
+    """The first member's order. Sums over the members pair their terms by position."""
+    first, *others = members.allgather(list(names))
+    for member, own in enumerate(others, 1):
+        if set(own) != set(first):
+            raise InputError(
+                f"Every member of the Ensemble must name the same {what}, but member 0 has "
+                f"{first} and member {member} has {own}."
+            )
+    return list(first)
 
 
 def require_one_member(members: MPI.Comm, what: str) -> None:

@@ -18,9 +18,9 @@ def for_operators(limit: float | None) -> float | None:
     return None if limit is None else (1 - SHARE_OF_STATES) * limit
 
 
-def too_little(needed: float) -> InputError:
+def too_little(needed: float, place: str) -> InputError:
     least = 1.05 * needed / SHARE_OF_STATES
     return InputError(
         f"The memory limit is too low: this tape needs at least {least:,.0f} bytes, for one step "
-        "and the fields that are in use at the same time."
+        f"and the fields that are in use at the same time. Those are most after {place}."
     )

@@ -148,10 +148,12 @@ class Replay:
 
     def _candidates(self, group: Sequence[Doubt]) -> list[list[Array]]:
         """They are made from the replay's values, and so change with each earlier choice."""
+        clues, known = [clue for each in group for clue in each.clues()], {}
         with suppress(fd.ConvergenceError, ModelFailure):
             self._sweeps.forward()
+            known = dict(zip(clues, self._sweeps.values_of(clues)))
         try:
-            return [each.candidates() for each in group]
+            return [d.candidates(*(known.get(c, c.value) for c in d.clues())) for d in group]
         except TypeError:  # The replay failed before it came to what they are made from.
             return []
 

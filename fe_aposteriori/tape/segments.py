@@ -19,6 +19,7 @@ from mpi4py import MPI
 
 from ..fields.arrays import Array, Space
 from .memory import too_little
+from .ordering import thrifty_order
 from .step import Step, Variable
 
 # A field is small if the largest is this many times its size.
@@ -52,21 +53,6 @@ class Segments:
         in_memory = min(self.in_memory, count - 1)
         on_disk = min(self.on_disk, count - 1 - in_memory)
         return f"segments: {count}; snapshots: {in_memory} in memory, {on_disk} on disk"
-
-
-def _promptly(steps: Sequence[Step], heavy: Collection[Variable]) -> list[Step]:
-    """With what only consumes a field moved up to it, such as misfits that follow the time loop."""
-    last_reader = {each: step for step in steps for each in step.inputs}
-    rank: dict[Variable, tuple[int, int]] = {}
-    for index, step in enumerate(steps):
-        made = [each for each in step.inputs if each in rank]
-        latest = max(made, key=rank.__getitem__, default=None)
-        is_small = step.output not in heavy
-        if latest is not None and (is_small or latest in heavy and last_reader[latest] is step):
-            rank[step.output] = rank[latest][0], index
-        else:
-            rank[step.output] = index, index
-    return sorted(steps, key=lambda step: rank[step.output])
 
 
 def _coefficients(steps: Sequence[Step], heavy: Collection[Variable]) -> set[Variable]:
@@ -136,7 +122,7 @@ def segmented(steps: Sequence[Step], kept: Collection[Variable], limit: float) -
     dropped = heavy - _coefficients(steps, heavy) - set(kept)
     if not dropped:
         return None
-    steps = _promptly(steps, heavy)
+    steps = thrifty_order(steps, heavy)
     born = {step.output: k for k, step in enumerate(steps) if step.output in dropped}
     dies = born | {v: k for k, step in enumerate(steps) for v in step.inputs if v in dropped}
     crossing = np.zeros(len(steps) + 1)
@@ -153,7 +139,7 @@ def segmented(steps: Sequence[Step], kept: Collection[Variable], limit: float) -
     # What crosses a step also has its two adjoints.
     fixed = IF_KEPT * sum(sizes[each] for each in heavy - dropped) + 2 * crossing.max()
     if (room := limit - fixed) < work.max():
-        raise too_little(fixed + work.max())
+        raise too_little(fixed + work.max(), steps[int(np.argmax(crossing)) - 1].place)
     cuts, in_memory = _cheapest(work, crossing, room)
     snapshot, on_disk = max(crossing[cuts].max(), 1.0), 0
     # Beyond this the binomial schedule would run some segments more than three times.
