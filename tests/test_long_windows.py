@@ -179,8 +179,14 @@ def data_made_after_the_loop(V, m, steps):
     return sum(assemble((u - each) ** 2 * dx) for u, each in zip(run(V, m, steps), data))
 
 
+def a_misfit_for_each_sensor(V, m, steps):
+    sensors = [Constant(0.1 * k) for k in range(10)]
+    return sum(assemble((u - each) ** 2 * dx) for u in run(V, m, steps) for each in sensors)
+
+
 @pytest.mark.parametrize(
-    "script", [summed_in_the_loop, summed_after_the_loop, data_made_after_the_loop]
+    "script",
+    [summed_in_the_loop, summed_after_the_loop, data_made_after_the_loop, a_misfit_for_each_sensor],
 )
 def test_a_limit_need_not_grow_with_the_steps(script):
     V = FunctionSpace(UnitIntervalMesh(200), "CG", 1)
@@ -188,6 +194,7 @@ def test_a_limit_need_not_grow_with_the_steps(script):
     with annotating():
         functional = ReducedFunctional(script(V, m, 80), Control(m))
     bounded = fa.accelerate(functional, memory_limit=40 * 8 * V.dim())
+    assert "segments" in str(bounded)
     found, expected = (derivatives(f, point, m) for f in (bounded, fa.accelerate(functional)))
     np.testing.assert_allclose(found, expected, rtol=1e-10)
     assert found[0] == pytest.approx(script(V, point, 80))

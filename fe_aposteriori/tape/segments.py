@@ -6,7 +6,7 @@ cut holds those that cross it.
 
 import shutil
 import tempfile
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -24,7 +24,7 @@ from .step import Step, Variable
 
 # A field is small if the largest is this many times its size.
 SMALL = 50
-# A field with more readers than the first is a coefficient. So many are kept before any solve.
+# A coefficient has more readers than the first. So many fields are kept before any solve.
 MANY_READERS, MOST_BEFORE_SOLVES = 8, 8
 # Arrays for each variable: where all is kept (with a second copy, for the self-check); in one that
 # is kept beside segments; and in a segment or a snapshot, which hold values and tangents.
@@ -55,20 +55,25 @@ class Segments:
         return f"segments: {count}; snapshots: {in_memory} in memory, {on_disk} on disk"
 
 
-def _coefficients(steps: Sequence[Step], heavy: Collection[Variable]) -> set[Variable]:
-    readers, solved, early = (
-        Counter(v for step in steps for v in set(step.inputs)),
-        set[Variable](),
-        [],
-    )
+def _coefficients(steps: Sequence[Step]) -> set[Variable]:
+    """What is read all along. A state can have many readers too, such as one for each sensor."""
+    readers = defaultdict[Variable, list[int]](list)
+    for index, step in enumerate(steps):
+        for each in set(step.inputs):
+            readers[each].append(index)
+    many = (each for each, own in readers.items() if len(own) > MANY_READERS)
+    return {v for v in many if MANY_READERS * (readers[v][-1] - readers[v][0]) > len(steps)}
+
+
+def _before_solves(steps: Sequence[Step], heavy: Collection[Variable]) -> list[Variable]:
+    solved, early = set[Variable](), []
     for step in steps:
         if step.is_solve or not solved.isdisjoint(step.inputs):
             solved.add(step.output)
         elif step.output in heavy and step.output.varies:
             early.append(step.output)
     # The last of them serve the regularisation, which the preconditioner reads.
-    few = early if len(early) <= MOST_BEFORE_SOLVES else early[-MOST_BEFORE_SOLVES // 4 :]
-    return {*few, *(each for each in heavy if readers[each] > MANY_READERS)}
+    return early if len(early) <= MOST_BEFORE_SOLVES else early[-MOST_BEFORE_SOLVES // 4 :]
 
 
 def _cuts(work: Array, crossing: Array, room: float, snapshots: int = 0) -> list[int] | None:
@@ -119,10 +124,9 @@ def segmented(steps: Sequence[Step], kept: Collection[Variable], limit: float) -
         return None
     largest = max(sizes, key=sizes.__getitem__)
     heavy = {each for each, size in sizes.items() if SMALL * size > sizes[largest]}
-    dropped = heavy - _coefficients(steps, heavy) - set(kept)
-    if not dropped:
+    early, steps = _before_solves(steps, heavy), thrifty_order(steps, heavy)
+    if not (dropped := heavy.difference(_coefficients(steps), early, kept)):
         return None
-    steps = thrifty_order(steps, heavy)
     born = {step.output: k for k, step in enumerate(steps) if step.output in dropped}
     dies = born | {v: k for k, step in enumerate(steps) for v in step.inputs if v in dropped}
     crossing = np.zeros(len(steps) + 1)
