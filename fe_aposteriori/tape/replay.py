@@ -150,8 +150,9 @@ class Replay:
         """They are made from the replay's values, and so change with each earlier choice."""
         clues, known = [clue for each in group for clue in each.clues()], {}
         with suppress(fd.ConvergenceError, ModelFailure):
-            self._sweeps.forward()
-            known = dict(zip(clues, self._sweeps.values_of(clues)))
+            if clues:
+                self._sweeps.forward()
+                known = dict(zip(clues, self._sweeps.values_of(clues)))
         try:
             return [d.candidates(*(known.get(c, c.value) for c in d.clues())) for d in group]
         except TypeError:  # The replay failed before it came to what they are made from.
@@ -177,7 +178,7 @@ class Replay:
     def _require_evidence(self, doubts: Sequence[Doubt]) -> None:
         """A replay agrees with any value of an input that has no effect at the recorded control."""
         for doubt in (each for each in doubts if each.kind == "lost"):
-            chosen, others = doubt.variable.value, doubt.candidates()
+            chosen, (others,) = doubt.variable.value, self._candidates([doubt])
             widest = max(others, key=lambda each: doubt.variable.norm(each - chosen))
             is_blind = not doubt.variable.holds(widest) and not self._try([doubt], [widest]).message
             doubt.variable.value = chosen
