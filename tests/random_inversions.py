@@ -415,8 +415,8 @@ def check(recipe, script=Inversion):
         functional = ReducedFunctional(cost, controls, scale=recipe.scale)
     before, at = state_of(tape, model.fields), like(model.controls, optimum * units)
 
-    for accelerate in (fa.accelerate, under_the_least_limit):
-        fast = accelerate(functional)
+    for given in (functional, under_the_least_limit(functional)):
+        fast = fa.accelerate(given)
         require_close("value", float(fast(at)), float(right.value), 1e-9)
         gradient = values_of(fast.derivative()) * units
         sharper = lambda: extrapolated(untaped, optimum, "pull") - right.pull
@@ -426,7 +426,7 @@ def check(recipe, script=Inversion):
         require_close("Hessian action", action, right.hessian @ direction, 2e-6, sharper=sharper)
 
         qoi = fa.Forecast(-1, model.of_state) if recipe.is_forecast else model.of_controls
-        impact = fa.impact_factors(fast, trajectory, qoi, at, progress=False)
+        impact = fa.impact_factors(given, trajectory, qoi, at, progress=False)
         estimate = impact.estimate(**model.errors()).total
         sharper = lambda: extrapolated(untaped, optimum, "qoi_error")
         require_close("estimate", estimate, right.qoi_error, 2e-4, 1e-2 * right.qoi_size, sharper)

@@ -80,6 +80,8 @@ def cache_of_derivatives(at, direction):
 
 def test_a_low_limit_uses_the_disk_and_too_low_a_one_says_what_is_needed():
     survey, functional, _, _ = kept()
+    with pytest.raises(fa.InputError, match="needs at least"):
+        fa.accelerate(functional, memory_limit=100)
     fast, fields = under_the_least_limit(functional), [survey.sources[s] for s in SHOTS[::-1]]
     assert re.search(r"[1-9]\d* on disk", str(fast))
     np.testing.assert_allclose(

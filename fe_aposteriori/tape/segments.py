@@ -94,7 +94,7 @@ def _cuts(work: Array, crossing: Array, room: float, snapshots: int = 0) -> list
 
 
 def _runs(segments: int, snapshots: int) -> float:
-    """How often a binomial schedule runs a segment, on average (Griewank and Walther, 2000)."""
+    """How often a binomial schedule runs a segment, on average."""
     repeats = next(t for t in count(1) if comb(snapshots + t, t) >= segments)
     return 1 + repeats - comb(snapshots + repeats, repeats - 1) / segments
 
