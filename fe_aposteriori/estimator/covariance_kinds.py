@@ -16,7 +16,6 @@ from ..exceptions import InputError
 from ..fields.arrays import (
     Array,
     Layout,
-    Rows,
     Space,
     degree_of,
     function,
@@ -30,9 +29,9 @@ from ..fields.numbering import Numbering, is_flux
 from ..operators.forms import Bilinear
 from ..operators.matrices import Matrix, Parameters
 from ..operators.solvers import CURVED_QUADRATURE, Mass, positive_definite_solver
+from .lanczos import Lanczos, Operator
 from .uniform import is_all_ones, uniform_values
 
-Operator = Callable[[Array], Array]
 Draw = Callable[[np.random.Generator], Array]
 LARGEST_DENSE, WELL_POSED = 200, 1e8
 
@@ -171,19 +170,15 @@ def diagonal(space: Space, std: float | fd.Function) -> CovarianceOperator:
     )
 
 
-def _square_root_times(operator: Operator, vector: Array, layout: Layout) -> Array:
-    """√A v by Lanczos, for a well-conditioned A."""
-    length = np.sqrt(layout.dot(vector, vector))
-    basis, images = Rows(layout.size), Rows(layout.size)
-    for _ in range(60):
-        if (norm := np.sqrt(layout.dot(vector, vector))) < 1e-12 * min(length, 1.0):
-            break
-        basis.append(vector / norm)
-        images.append(vector := operator(basis.array[-1]))
-        for _ in range(2):
-            vector = vector - layout.combine(layout.dot(basis.array, vector), basis.array)
-    values, vectors = np.linalg.eigh(layout.dot(basis.array, images.array.T))
-    return length * layout.combine(vectors @ (np.sqrt(values) * vectors[0]), basis.array)
+def _square_root_times(operator: Operator, vector: Array, layout: Layout, steps: int = 60) -> Array:
+    """√A v ≈ |v| V √(Vᵀ A V) e₁ by Lanczos. The default steps suit a well-conditioned A."""
+    lanczos = Lanczos(operator, np.copy, layout.size, layout.dot, layout.combine)
+    lanczos.start(vector)
+    while lanczos.norm and len(lanczos) < steps:
+        lanczos.step()
+    values, vectors = lanczos.ritz_pairs()
+    weights = (np.sqrt(values.clip(0)) * vectors[:, 0]) @ vectors
+    return np.sqrt(layout.dot(vector, vector)) * layout.combine(weights, lanczos.directions.array)
 
 
 def _white_noise(mass: Mass) -> Draw:

@@ -8,7 +8,8 @@ from ..exceptions import NumericalError
 from ..fields.arrays import Array, Layout, Rows
 from ..fields.checks import require_finite
 from ..progress import Report
-from .covariance_kinds import Operator
+from .covariance_kinds import CovarianceOperator, Operator
+from .laplace import Laplace
 
 BYTES_OF_DIRECTIONS = 1e9
 
@@ -87,14 +88,8 @@ class ConjugateGradients:
     def learnt(self) -> Operator:
         """The preconditioner, made exact on the directions so far by a BFGS update."""
         directions, images = self.directions.array.copy(), self.images.array.copy()
-        dot, combine, base = self.layout.dot, self.layout.combine, self.unrestricted_preconditioner
-
-        def apply(dual: Array) -> Array:
-            inside = dot(directions, dual)
-            outside = base(dual - combine(inside, images))
-            return outside + combine(inside - dot(images, outside), directions)
-
-        return apply
+        base = CovarianceOperator("preconditioner", self.unrestricted_preconditioner)
+        return Laplace(self.layout, base, directions, images, np.zeros(len(images))).solve
 
     def project(self, rhs: Array) -> tuple[Array, Array]:
         """The best solution in the span of the directions so far, and its residual."""

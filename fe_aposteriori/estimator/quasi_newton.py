@@ -16,6 +16,7 @@ from ..operators.solvers import Mass
 from ..tape.conversion import as_array, checkpoint_of, space_of
 from .covariance import Covariance, operator_of
 from .covariance_kinds import Operator
+from .laplace import Laplace
 
 # A Covariance or a list of them, a function of Cofunctions, or a result that has registered itself.
 Preconditioner: TypeAlias = object
@@ -49,6 +50,11 @@ def approximate_inverse(given: object, layout: Layout) -> Operator:
         return checked_control(result, layout, "The preconditioner's result")
 
     return apply
+
+
+@approximate_inverse.register
+def _of_laplace(laplace: Laplace, layout: Layout) -> Operator:
+    return laplace.solve
 
 
 def as_preconditioner(given: Preconditioner | None, layout: Layout) -> Operator:

@@ -18,6 +18,7 @@ from ..assimilation.residual_tests import (
 )
 from ..assimilation.series_noise import has_memory
 from ..estimator.analysis import Analysis
+from ..estimator.lanczos import Lanczos
 from ..estimator.stated import Noise
 from ..exceptions import TrustWarning
 from ..fields.arrays import Array
@@ -80,22 +81,22 @@ def _projections(found: Assimilation, innovations: Array) -> tuple[Array, Array]
     """Independent combinations z of the innovations, by Lanczos, with variances 1 + λ: λ and z."""
     problem, recording, point = found.parts, found.recording, found.optimum.point
     noise, rng = problem.noise, np.random.default_rng(0)
-    basis, duals, images = (np.empty((0, len(innovations))) for _ in range(3))
-    vector, is_random = noise.sample(rng), True
-    while len(basis) < min(MOST_DIRECTIONS, len(innovations)):
-        for _ in range(2):
-            vector = vector - duals @ vector @ basis
-        if (length := np.sqrt(vector @ (dual := noise.solve(vector)))) < WEAKEST:
-            if is_random:
-                break
-            vector, is_random = noise.sample(rng), True  # For the other copies of an eigenvalue.
-            continue
-        basis, duals = np.vstack([basis, vector / length]), np.vstack([duals, dual / length])
-        spread = problem.prior.action(recording.observe_transposed(point, duals[-1]))
-        images = np.vstack([images, vector := recording.observe(point, spread)])
-        is_random = is_random and duals[-1] @ vector < WEAKEST
-    values, vectors = np.linalg.eigh(duals @ images.T)
-    return values.clip(0), vectors.T @ duals @ innovations
+
+    def signal(weights: Array) -> Array:
+        """G B Gᵀ times the weights."""
+        spread = problem.prior.action(recording.observe_transposed(point, weights))
+        return recording.observe(point, spread)
+
+    lanczos = Lanczos(signal, noise.solve, len(innovations), np.matmul, np.matmul)
+    # Each new sequence finds another copy of a repeated eigenvalue, until one finds nothing.
+    strongest = np.inf
+    while strongest >= WEAKEST and len(lanczos) < MOST_DIRECTIONS:
+        lanczos.start(noise.sample(rng))
+        strongest = 0.0
+        while lanczos.norm >= WEAKEST and len(lanczos) < MOST_DIRECTIONS:
+            strongest = max(strongest, lanczos.step())
+    values, vectors = lanczos.ritz_pairs()
+    return values.clip(0), vectors @ lanczos.directions.array @ innovations
 
 
 def _background_ratio(found: Assimilation, innovations: Array) -> tuple[float, float]:

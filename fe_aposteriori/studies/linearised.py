@@ -4,18 +4,16 @@ from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
-import scipy.linalg
 
 from ..assimilation.formulation import Formulation
 from ..assimilation.fourdvar import FourDVar, parts_of_problem, variant
 from ..assimilation.observations import with_noise
 from ..estimator.covariance import Covariance, operator_of, scaled_covariance
-from ..estimator.covariance_kinds import Operator
+from ..estimator.covariance_kinds import CovarianceOperator, Operator
+from ..estimator.laplace import Laplace
 from ..estimator.low_rank import Subspace
-from ..estimator.quasi_newton import approximate_inverse
 from ..fields.arrays import Array, Layout
 from .evidence import BACKGROUND, CONVINCING, LENGTH, MODEL, Evidence, Parameters
-from .posterior import turned
 
 MOST_SIFTINGS = 10
 # Lengths are tried in steps of √2. One below a half would weigh directions that were not kept.
@@ -50,18 +48,6 @@ class Statistics:
         return variant(problem, **changes, model_noise=_model_noise(parts, parameters), loss=None)
 
 
-@dataclass(frozen=True)
-class Inverse:
-    """An inverse Hessian on flat arrays, as a preconditioner."""
-
-    apply: Operator
-
-
-@approximate_inverse.register
-def _as_it_is(given: Inverse, layout: Layout) -> Operator:
-    return given.apply
-
-
 def _under(prior: Operator, space: Subspace, layout: Layout) -> Subspace:
     """What the same data inform under another prior. That takes no sweep, as Gᵀ is in the duals."""
     spread = np.array([prior(dual) for dual in space.duals])
@@ -69,7 +55,7 @@ def _under(prior: Operator, space: Subspace, layout: Layout) -> Subspace:
     values, vectors = np.linalg.eigh((gram + gram.T) / 2)
     kept = values > 1e-10 * values.max()
     whole = Subspace(spread, space.duals, gram @ space.observed, space.left_out)
-    return turned(whole, (vectors[:, kept] / np.sqrt(values[kept])).T, layout)
+    return whole.turned((vectors[:, kept] / np.sqrt(values[kept])).T, layout)
 
 
 class Linearised:
@@ -82,7 +68,7 @@ class Linearised:
         in_background = np.arange(parts.layout.size) < parts.layout.shown.size
         overlaps = parts.layout.dot(space.duals * in_background, space.directions.T)
         shares, turn = np.linalg.eigh((overlaps + overlaps.T) / 2)
-        self._space, self._in_background = turned(space, turn.T, parts.layout), in_background
+        self._space, self._in_background = space.turned(turn.T, parts.layout), in_background
         variables = parts.table.variable
         scale = "noise of " + variables if variables.nunique() > 1 else "noise"
         table = parts.table[["time", "value", "std"]].assign(channel=parts.channels, scale=scale)
@@ -141,20 +127,18 @@ class Linearised:
         parameters = {**found.evidence.cautious(found.parameters), **length}
         return linear, Statistics(found.evidence, parameters, found.gains | gains)
 
-    def optimum(self, learnt: Statistics) -> tuple[Array, Array, Inverse]:
-        """With the learnt errors: the minimiser, its residuals, and the inverse Hessian."""
+    def optimum(self, learnt: Statistics) -> tuple[Array, Array, Laplace]:
+        """With the learnt errors: the minimiser, its residuals, and the posterior."""
         evidence, parameters, layout = learnt.evidence, learnt.parameters, self._parts.layout
         logs = (parameters.get(name, 0.0) for name in (BACKGROUND, MODEL))
         factors = np.exp(2 * np.where(self._in_background, *logs))
         roots = np.sqrt(evidence.weights(parameters))[:, None]
         directions, duals = factors * self._space.directions / roots, self._space.duals / roots
         inside, lower, observed = evidence.analysis(parameters)
-
-        def inverse(dual: Array) -> Array:
-            along = layout.dot(directions, dual)
-            outside = factors * self._parts.prior.action(dual - layout.combine(along, duals))
-            weights = scipy.linalg.cho_solve((lower, True), along) - layout.dot(duals, outside)
-            return outside + layout.combine(weights, directions)
-
+        # The Hessian in these directions is L Lᵀ, whose eigenvectors are L's left singular vectors.
+        vectors, singular, _ = np.linalg.svd(lower)
+        axes = [layout.combine(vectors.T, rows) for rows in (directions, duals)]
+        prior = CovarianceOperator("scaled", lambda dual: factors * self._parts.prior.action(dual))
+        laplace = Laplace(layout, prior, axes[0], axes[1], singular**2 - 1)
         point = self._parts.background + layout.combine(inside, directions)
-        return point, evidence.innovations - inside @ observed, Inverse(inverse)
+        return point, evidence.innovations - inside @ observed, laplace

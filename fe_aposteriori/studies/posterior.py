@@ -14,16 +14,15 @@ from ..assimilation.sensors import Sensors
 from ..estimator.analysis import Analysis, client_of, duals_of, optimum_of
 from ..estimator.covariance import Seed
 from ..estimator.covariance_kinds import CovarianceOperator, Operator
+from ..estimator.laplace import Laplace
 from ..estimator.low_rank import Subspace, informed_subspace
 from ..estimator.optimum import Optimum
 from ..estimator.quasi_newton import approximate_inverse
 from ..exceptions import InputError, NumericalError, TrustWarning
 from ..fields.arrays import Array, Control, Layout
-from ..fields.numbering import Numbering
 from ..progress import progress_of
 from .posterior_origin import Origin
 
-LARGEST_EXACT_DIAGONAL = 2000
 # An eigenvalue that is left out changes a variance by about that share of it.
 LARGEST_UNMENTIONED = 0.1
 
@@ -48,47 +47,23 @@ class Posterior:
     eigenvalues: Array
     left_out: float
     _optimum: Optimum = field(repr=False)
-    _prior: CovarianceOperator = field(repr=False)
+    _laplace: Laplace = field(repr=False)
     _space: Subspace = field(repr=False)
     _origin: Origin | None = field(repr=False)
 
     def __repr__(self) -> str:
-        informed = np.sum(self._reduction.clip(0))
+        informed = np.sum((self.eigenvalues / (1 + self.eigenvalues)).clip(0))
         return f"<Posterior of rank {len(self.eigenvalues)}; the data fix {informed:.1f} unknowns>"
-
-    @property
-    def _reduction(self) -> Array:
-        return self.eigenvalues / (1 + self.eigenvalues)
-
-    @property
-    def _layout(self) -> Layout:
-        return self._optimum.layout
-
-    def _apply(self, dual: Array) -> Array:
-        """Written as two positive parts, since B − V D Vᵀ would cancel where λ is large."""
-        space, dot, combine = self._space, self._layout.dot, self._layout.combine
-        inside = dot(space.directions, dual)
-        outside = self._prior.action(dual - combine(inside, space.duals))
-        weights = inside / (1 + self.eigenvalues) - dot(space.duals, outside)
-        return outside + combine(weights, space.directions)
 
     def apply(self, dual: fd.Cofunction | Sequence[fd.Cofunction]) -> Control:
         """The covariance times a ``Cofunction`` for each control."""
-        return self._layout.functions(self._apply(next(duals_of(dual, self._layout))))
-
-    def _outside(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """A draw of the prior: its part outside the directions, and its coordinates in them."""
-        draw = self._prior.sample(rng)
-        inside = self._layout.dot(self._space.duals, draw)
-        return draw - self._layout.combine(inside, self._space.directions), inside
+        layout = self._laplace.layout
+        return layout.functions(self._laplace.solve(next(duals_of(dual, layout))))
 
     def sample(self, seed: Seed) -> Control:
         """A draw of the control from the posterior."""
-        outside, inside = self._outside(np.random.default_rng(seed))
-        shrunk = self._layout.combine(
-            inside / np.sqrt(1 + self.eigenvalues), self._space.directions
-        )
-        return self._layout.functions(self._optimum.point + outside + shrunk)
+        deviation = self._laplace.sample(np.random.default_rng(seed))
+        return self._laplace.layout.functions(self._optimum.point + deviation)
 
     def variance(self, *, samples: int = 200) -> Control:
         """The variance of each unknown, as a field.
@@ -96,28 +71,12 @@ class Posterior:
         Beyond 2,000 unknowns, the part that the data leave untouched comes from seeded draws of
         the prior, with a relative error of √(2 / samples).
         """
-        layout, directions = self._layout, self._space.directions
-        if layout.dimension > LARGEST_EXACT_DIAGONAL:
-            rng = np.random.default_rng(0)
-            outside = sum(self._outside(rng)[0] ** 2 for _ in range(samples)) / samples
-        else:
-            outside = np.maximum(self._prior_diagonal() - (directions**2).sum(axis=0), 0)
-        return layout.functions(outside + layout.combine(1 / (1 + self.eigenvalues), directions**2))
-
-    def _prior_diagonal(self) -> Array:
-        layout = self._layout
-        starts = np.cumsum([0] + [space.dim() for space in layout.spaces])
-        index = np.concatenate([a + Numbering(s).index for a, s in zip(starts, layout.spaces)])
-        diagonal = np.zeros(layout.size)
-        for number in range(layout.dimension):
-            unit = (index == number).astype(float)
-            diagonal += unit * self._prior.action(unit)
-        return diagonal
+        return self._laplace.layout.functions(self._laplace.variance(samples))
 
     def variance_at(self, sensors: Sensors) -> Array:
         """The variance of what each channel of some sensors measures of the (first) control."""
-        rows = duals_of(sensors, self._layout)
-        return np.array([self._layout.dot(row, self._apply(row)) for row in rows])
+        layout, solve = self._laplace.layout, self._laplace.solve
+        return np.array([layout.dot(row, solve(row)) for row in duals_of(sensors, layout)])
 
 
 def _warn_of_what_is_left(space: Subspace, rank: int, tolerance: float) -> None:
@@ -141,8 +100,6 @@ def observed_subspace(
     first: Array | None = None,
 ) -> Subspace:
     """The directions that a problem's data inform. ``first`` is a dual to start from."""
-    if rank < 1 or not tolerance > 0:
-        raise InputError("The rank and the tolerance must be positive.")
     noise, rng = problem.noise, np.random.default_rng(0)
     pull_back = lambda seen: recording.observe_transposed(point, noise.solve(seen))
     with progress_of("Posterior", problem.layout.comm, progress) as report:
@@ -161,12 +118,6 @@ def observed_subspace(
     return space
 
 
-def diagonalised(observed: Array, weigh: Operator) -> tuple[Array, Array]:
-    """The eigenvalues of (G V)ᵀ R⁻¹ (G V) in falling order, and its eigenvectors in rows."""
-    values, vectors = np.linalg.eigh(observed @ np.array([weigh(row) for row in observed]).T)
-    return values[::-1].clip(0), vectors.T[::-1]
-
-
 def posterior(analysis: Analysis, *, rank: int = 2000, tolerance: float = 0.01) -> Posterior:
     """A low-rank posterior, for a tangent and an adjoint sweep per direction.
 
@@ -180,51 +131,38 @@ def posterior(analysis: Analysis, *, rank: int = 2000, tolerance: float = 0.01) 
     space = observed_subspace(
         parts, client.recording, optimum.point, rank, tolerance, optimum.progress
     )
-    values, turn = diagonalised(space.observed, parts.noise.solve)
-    space = turned(space, turn, parts.layout)
+    weighted = np.array([parts.noise.solve(row) for row in space.observed])
+    values, vectors = np.linalg.eigh(space.observed @ weighted.T)
+    values, space = values[::-1].clip(0), space.turned(vectors.T[::-1], parts.layout)
     origin = Origin(client, space.observed, values, tolerance)
-    return Posterior(values, space.left_out, optimum, parts.prior, space, origin)
-
-
-def turned(space: Subspace, turn: Array, layout: Layout) -> Subspace:
-    directions, duals = (layout.combine(turn, rows) for rows in (space.directions, space.duals))
-    return Subspace(directions, duals, turn @ space.observed, space.left_out)
+    laplace = Laplace(parts.layout, parts.prior, space.directions, space.duals, values)
+    return Posterior(values, space.left_out, optimum, laplace, space, origin)
 
 
 def _of_hessian(optimum: Optimum, rank: int, tolerance: float) -> Posterior:
     """With no sensors to apply apart, each direction takes a whole Hessian action."""
-    if rank < 1 or not tolerance > 0:
-        raise InputError("The rank and the tolerance must be positive.")
     layout, rng, prior = optimum.layout, np.random.default_rng(0), optimum.regularisation
     free = 1.0 if optimum.free is None else optimum.free
     if (known := optimum.prior) is not None:
         prior = CovarianceOperator("restricted", lambda dual: free * known.action(free * dual))
-    hessian = optimum.solver.hessian
+    hessian, action = optimum.solver.hessian, prior.action
 
     def restart() -> Array:
         """A draw with the covariance ∇²j B ∇²j, which weighs no part by its units."""
         return hessian(free * (known or prior).sample(rng))
 
     with optimum.progress_of("Posterior", optimum.progress) as report:
-        room = min(rank, layout.dimension)
         space = informed_subspace(
-            layout,
-            prior.action,
-            hessian,
-            np.copy,
-            restart,
-            room,
-            tolerance,
-            report,
-            less_prior=True,
+            layout, action, hessian, np.copy, restart, rank, tolerance, report, less_prior=True
         )
     _warn_of_what_is_left(space, rank, tolerance)
     projected = layout.dot(space.directions, space.observed.reshape(-1, layout.size).T)
     values, vectors = np.linalg.eigh((projected + projected.T) / 2)
     if np.any(values <= 0):
         raise NumericalError("The Hessian is not positive definite, so there is no posterior here.")
-    space = turned(space, vectors.T[::-1], layout)
-    return Posterior(values[::-1] - 1, space.left_out, optimum, prior, space, None)
+    space = space.turned(vectors.T[::-1], layout)
+    laplace = Laplace(layout, prior, space.directions, space.duals, values[::-1] - 1)
+    return Posterior(laplace.eigenvalues, space.left_out, optimum, laplace, space, None)
 
 
 def subspace_of(found: Posterior, analysis: Analysis) -> Subspace:
@@ -237,10 +175,10 @@ def subspace_of(found: Posterior, analysis: Analysis) -> Subspace:
 
 @approximate_inverse.register
 def _as_preconditioner(found: Posterior, layout: Layout) -> Operator:
-    if layout.spaces != found._layout.spaces:
+    if layout.spaces != found._laplace.layout.spaces:
         raise InputError("That Posterior has its control in another function space.")
     if found._optimum.held:
         raise InputError(
             "That Posterior is zero where controls are held. Give its Analysis instead."
         )
-    return found._apply
+    return found._laplace.solve
