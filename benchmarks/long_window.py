@@ -50,7 +50,6 @@ from mpi4py import MPI
 from turns import Work, first_actions, in_turns
 
 import fe_aposteriori as fa
-from fe_aposteriori.estimator.analyse import cost_of, minimised
 from fe_aposteriori.fields.arrays import Array, to_array
 from fe_aposteriori.tape.memory import SHARE_OF_STATES
 
@@ -182,7 +181,7 @@ def budgets(cells: int, steps: int, longest: int) -> Figures:
     survey = Survey(cells, steps)
     functional = ReducedFunctional(*survey.cost([0]))
     whole = fa.accelerate(functional, memory_limit=1e15)
-    at = minimised(whole, cost_of(whole), None, 1e-4, 0.0).control
+    at = fa.optimise(whole, rtol=1e-4, progress=False).control
     inputs = {
         "data": fa.Input(survey.data, bias=0.001, std=0.01),
         "source": fa.Input(survey.amplitude, bias=0.05, std=0.1),

@@ -20,10 +20,10 @@ from mpi4py import MPI
 from turns import Work, first_actions, in_turns
 
 import fe_aposteriori as fa
-from fe_aposteriori.assimilation.fourdvar import parts_of_problem
 from fe_aposteriori.estimator.qoi import linearise
 from fe_aposteriori.estimator.verification import Verification
 from fe_aposteriori.fields.arrays import function, view
+from fe_aposteriori.fourdvar.problem import script_of
 from fe_aposteriori.operators import step_matrices
 from fe_aposteriori.operators.compiled_form import CompiledForm
 from fe_aposteriori.operators.matrices import Matrix
@@ -60,8 +60,8 @@ def peak_bytes() -> float:
 
 def sweeps(problem: fa.FourDVar) -> tuple[Callable[[], Any], Callable[[], Any]]:
     """Cost with gradient at a new point each time, and a Hessian action, as solves call them."""
-    parts = parts_of_problem(problem)
-    cost, point = parts.record().cost, parts.background.copy()
+    parts = script_of(problem).terms
+    cost, point = script_of(problem).record(parts.background)[0], parts.background.copy()
     direction = parts.prior.sample(np.random.default_rng(1))
 
     def gradient() -> Any:
@@ -83,7 +83,7 @@ def against_stock(kind: str, size: int, steps: int) -> Figures:
     problem = case.problem
     direction = problem.covariance.sample(1)
     point = function(
-        problem.model.space, parts_of_problem(problem).background + 0.1 * view(direction)
+        problem.model.space, script_of(problem).terms.background + 0.1 * view(direction)
     )
     found, results = {}, {}
 
@@ -161,8 +161,8 @@ def budgets(kind: str, size: int, steps: int, rtol: float) -> Figures:
     noise = fa.Noise(model=case.problem.covariance)
     errors = case.problem.draw_errors(1, noise)
     settle(sweeps(case.problem)[1])  # It compiles. The timed problem assembles its own matrices.
-    problem, parts = case.problem.perturbed(fa.Errors()), parts_of_problem(case.problem)
-    linearise(case.qois[0], parts.record().cost, parts.background)
+    problem, parts = case.problem.perturbed(fa.Errors()), script_of(case.problem).terms
+    linearise(case.qois[0], script_of(case.problem).record(parts.background)[0], parts.background)
     options = {"preconditioner": "diagonal"} if kind == "shallow_water" else {}
     marks, found = [time.perf_counter()], []
     analysis = problem.solve(rtol=rtol, progress=False, **options)
@@ -243,7 +243,7 @@ def two_ranks(resolution: int, steps: int, step: float, turns: int) -> Figures:
 
         def norm() -> float:
             action = hessian()
-            return np.sqrt(parts_of_problem(problem).layout.dot(action, action))
+            return np.sqrt(script_of(problem).terms.layout.dot(action, action))
 
         return norm
 
@@ -278,7 +278,8 @@ def multigrid(cells: int) -> Figures:
     mesh = fd.MeshHierarchy(fd.UnitCubeMesh(cells, cells, cells), 2)[-1]
     parameters = {"ksp_type": "cg", "pc_type": "mg", "ksp_rtol": 1e-10, "snes_type": "ksponly"}
     problem = cases.heat(mesh, 4, parameters).problem
-    cost, point = parts_of_problem(problem).record().cost, parts_of_problem(problem).background
+    background = script_of(problem).terms.background
+    cost, point = script_of(problem).record(background)[0], background
     direction = np.sin(7 * view(mesh.coordinates)[::3])
     change = cost.gradient(point + direction) - cost.gradient(point)
     action = cost.hessian(point, direction)

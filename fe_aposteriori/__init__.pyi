@@ -1,11 +1,8 @@
 # The public names. Editors and type checkers read this file, and so does __init__.py.
 
 from . import results as results
-from .assimilation.fourdvar import FourDVar as FourDVar
-from .assimilation.observations import Observations as Observations
-from .assimilation.sensors import Sensors as Sensors
-from .estimator.analyse import analyse as analyse
-from .estimator.analyse import impact_factors as impact_factors
+from .analysis.analyse import analyse as analyse
+from .analysis.analyse import impact_factors as impact_factors
 from .estimator.covariance import Covariance as Covariance
 from .estimator.inputs import Input as Input
 from .estimator.integral_cost import time_integral as time_integral
@@ -25,6 +22,7 @@ from .files.results.output import Output as Output
 from .files.results.saved import load_results as load_results
 from .files.results.saved import save_results as save_results
 from .files.tables.observation_table import read_observations as read_observations
+from .fourdvar.problem import FourDVar as FourDVar
 from .models import williamson as williamson
 from .models.heat import Heat as Heat
 from .models.model import Model as Model
@@ -50,5 +48,11 @@ from .studies.validation import validate as validate
 from .tape.accelerate import accelerate as accelerate
 from .tape.cached_solver import CachedSolver as CachedSolver
 from .tape.trajectory import Trajectory as Trajectory
+from .terms.observations import Observations as Observations
+from .terms.sensors import Sensors as Sensors
 
 __version__: str
+
+from .analysis.optimise import optimise as optimise
+from .terms.misfit import misfit as misfit
+from .terms.prior_term import prior as prior

@@ -1,6 +1,6 @@
 """The types that the package returns, for annotations and ``help``. None is made by hand."""
 
-from .estimator.analysis import Analysis
+from .analysis.analysis import Analysis
 from .estimator.budget import Budget, JointBudget
 from .estimator.estimate import ErrorEstimate
 from .estimator.factors import ImpactFactors

@@ -23,8 +23,8 @@ from test_other_questions import run, stored
 from test_refinement import amplitude, cornered, one_mode
 
 import fe_aposteriori as fa
-from fe_aposteriori.assimilation.fourdvar import parts_of_problem
-from fe_aposteriori.estimator.analysis import optimum_of
+from fe_aposteriori.analysis.analysis import optimum_of
+from fe_aposteriori.fourdvar.problem import script_of
 from fe_aposteriori.operators import settings, step_matrices
 
 QUIET = {"rtol": 1e-11, "progress": False}
@@ -105,7 +105,7 @@ def refinement():
 
 def shared_observations():
     problem = linear_heat()
-    shares = [len(each.target) for each in parts_of_problem(problem)._data]
+    shares = [len(each.term.target) for each in script_of(problem).terms.data]
     assert fd.COMM_WORLD.allreduce(sum(shares)) == sum(map(len, problem.observations))
     yield problem.solve(memory_limit=3000, **QUIET).budget(weighted_mean, **QUIET).table[:3]
 

@@ -18,7 +18,9 @@ ORDER = [
     "tape",
     "estimator",
     "models",
-    "assimilation",
+    "terms",
+    "analysis",
+    "fourdvar",
     "files",
     "studies",
     "results",
@@ -86,7 +88,7 @@ def circle_in(sources):
 
 
 def test_no_modules_import_each_other_in_a_circle():
-    assert len(set(imported_by("fe_aposteriori.assimilation.fourdvar", SOURCES))) > 5
+    assert len(set(imported_by("fe_aposteriori.fourdvar.problem", SOURCES))) > 5
     assert circle_in(SOURCES) is None
 
 

@@ -12,8 +12,8 @@ from records import NAMES, QUIET, SHAPE, STD, TIMES, parts, problem_with, record
 from support import flat, like
 
 import fe_aposteriori as fa
-from fe_aposteriori.assimilation.series_noise import SeriesNoise
 from fe_aposteriori.studies.evidence import Evidence
+from fe_aposteriori.terms.series_noise import SeriesNoise
 
 LAGS = np.abs(np.subtract.outer(*[np.repeat(TIMES[1:], len(NAMES))] * 2))
 SAME = np.equal.outer(*[np.tile(NAMES, SHAPE[0])] * 2)

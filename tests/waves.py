@@ -32,7 +32,6 @@ from problems import linear_heat, weighted_mean
 from support import annotating
 
 import fe_aposteriori as fa
-from fe_aposteriori.estimator.analyse import cost_of, minimised
 
 STEPS, DT, SHOTS = 30, 0.04, (0.3, 0.7)
 # Bytes of one state, and a limit that holds a few dozen arrays.
@@ -109,7 +108,7 @@ def mean(m):
 
 
 def optimum_of(functional):
-    return minimised(functional, cost_of(functional), None, 1e-10, 0.0).control
+    return fa.optimise(functional, rtol=1e-10, progress=False).control
 
 
 def numbers_of(budget):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from ..estimator.analysis import states_at
+from ..analysis.analysis import states_at
 from ..estimator.factors import weights_of
 from ..estimator.quasi_newton import l2_riesz_map
 from ..fields.arrays import enlist, function, view

@@ -8,7 +8,6 @@ import numpy as np
 from pyadjoint import stop_annotating
 from ufl.classes import Expr
 
-from ..assimilation.sensors import Sensors
 from ..estimator.qoi import CalmForecast, Forecast, QoI
 from ..estimator.stated import Forcing
 from ..exceptions import InputError, TrustWarning
@@ -18,6 +17,7 @@ from ..models.boundaries import Boundary, Where, boundary_names
 from ..models.boundary_distance import nearest_if_off
 from ..models.heat import Data, Heat, Named
 from ..models.heat_flux import BoundaryFlux
+from ..terms.sensors import Sensors
 from .expressions import Expression
 from .heat_schema import FromSensor, Mean
 from .measurements import about

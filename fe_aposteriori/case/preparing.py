@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from ..assimilation.fourdvar import FourDVar
-from ..assimilation.observations import Observations
-from ..assimilation.sensors import Sensors
 from ..estimator.bounds import Limits
 from ..estimator.inputs import Input
 from ..estimator.qoi import QoI
 from ..estimator.stated import Errors, Noise
 from ..exceptions import InputError
+from ..fourdvar.problem import FourDVar
+from ..terms.observations import Observations
+from ..terms.sensors import Sensors
 from .heat import HeatTranslation
 from .limits import Size, check_size
 from .measurements import Measurements, about

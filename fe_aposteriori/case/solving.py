@@ -9,12 +9,12 @@ from typing import TypeVar
 
 from firedrake import ConvergenceError, MeshGeometry
 
-from ..assimilation.fourdvar import FourDVar
-from ..estimator.analysis import Analysis, optimum_of
+from ..analysis.analysis import Analysis, optimum_of
 from ..estimator.budget import Budget, OfNoise
 from ..estimator.resuming import Eventually
 from ..estimator.stated import Noise
 from ..exceptions import NumericalError, TrustWarning
+from ..fourdvar.problem import FourDVar
 from ..studies.consistency import Consistency, consistency
 from ..studies.discretisation import DiscretisationError, discretisation_error
 from ..studies.learning import LearntNoise, learn_noise

@@ -8,7 +8,6 @@ import xarray as xr
 from mpi4py import MPI
 from ufl.classes import Expr
 
-from ..assimilation.sensors import Sensors
 from ..exceptions import InputError, TrustWarning
 from ..fields.arrays import global_sum
 from ..fields.cells import mesh_of
@@ -16,6 +15,7 @@ from ..files.grids.grid_files import read_grid
 from ..models.geography import VARIABLES, GlobalField, OfPosition
 from ..models.shallow_water import ShallowWater
 from ..models.sphere import RADIUS, local_axes
+from ..terms.sensors import Sensors
 from .algebras import NUMPY
 from .expressions import Expression
 from .measurements import about

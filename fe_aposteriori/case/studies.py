@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..assimilation.budgeting import assimilation_of
-from ..assimilation.fourdvar import parts_of_problem
-from ..estimator.analysis import Analysis
+from ..analysis.analysis import Analysis, problem_of
 from ..exceptions import TrustWarning
+from ..fourdvar.problem import script_of
 from ..report import plots
 from ..studies.experiments import converged
 from ..studies.leave_out import EXACT_TOLERANCE, observation_impact
@@ -90,7 +89,8 @@ class Studies:
         )
 
     def refinement(self, name: str) -> Finding:
-        assimilation_of(self._analysis, "The refinement study")  # Its solves take no bounds.
+        # Its solves take no bounds.
+        problem_of(self._analysis).require("The refinement study")
         study = uniform_study(
             builder(self._prepared, self._solved.learnt),
             self._prepared.qois[name],
@@ -140,7 +140,7 @@ class Studies:
     def placement(self, name: str) -> Finding:
         keys, candidates = self._case.studies.placement, self._prepared.candidates
         assert keys is not None and candidates is not None
-        times = np.unique(parts_of_problem(self._prepared.problem).table.time).tolist()
+        times = np.unique(script_of(self._prepared.problem).terms.table.time).tolist()
         qoi = self._prepared.qois[name]
         found = place_sensors(self._analysis, qoi, candidates, times, keys.std, count=keys.count)
         figures = {"best": found.chosen.index[0], "std": found.chosen.variance.iloc[-1] ** 0.5}

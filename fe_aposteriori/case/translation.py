@@ -9,20 +9,19 @@ import numpy as np
 from pyadjoint import stop_annotating
 from ufl.classes import Expr
 
-from ..assimilation.fourdvar import FourDVar, parts_of_problem
-from ..assimilation.named_inputs import NamedInputs
-from ..assimilation.noise import NoiseOperators
-from ..assimilation.observations import Observations
-from ..assimilation.sensors import Sensors
+from ..analysis.change import change_of
+from ..analysis.named_inputs import EVERY, NamedInputs, named_term
 from ..estimator.covariance import Covariance
 from ..estimator.inputs import Input
-from ..estimator.named_inputs import EVERY, named_term
 from ..estimator.qoi import Forecast, QoI
 from ..estimator.stated import Errors, Forcing, Noise
 from ..exceptions import InputError
 from ..fields.arrays import Space
 from ..fields.cells import mesh_of
+from ..fourdvar.problem import FourDVar, script_of
 from ..models.model import Model
+from ..terms.observations import Observations
+from ..terms.sensors import Sensors
 from . import schema
 from .algebras import UFL, coordinates
 from .expressions import Algebra, Expression
@@ -159,12 +158,12 @@ class Translation(ABC):
                 self.field(model, keys.background[name], name)
                 if name in keys.background
                 else fd.Function(space)
-                for name, space in zip(self.case.priors, parts_of_problem(problem).layout.spaces)
+                for name, space in zip(self.case.priors, script_of(problem).terms.layout.spaces)
             ]
         of_step = keys.model and self.field(model, keys.model)
         forcing = self.forcing(mesh_of(model.space))
         errors = Errors(data=keys.data, background=background, model=of_step, forcing=forcing)
-        parts_of_problem(problem).scaled(errors, 1.0)  # Finds a wrong sensor's name early.
+        change_of(errors, script_of(problem).terms)  # Finds a wrong sensor's name early.
         return errors
 
     def noise(self, problem: FourDVar) -> Noise:
@@ -178,11 +177,11 @@ class Translation(ABC):
             else keys.model and covariance_of(problem.model.space, keys.model),
             model_correlation=keys.model_correlation,
         )
-        NoiseOperators(parts_of_problem(problem), noise)  # Likewise.
+        problem.draw_errors(0, noise)  # Likewise.
         return noise
 
     def inputs(self, problem: FourDVar) -> dict[str, Input]:
-        inputs, named = {}, NamedInputs(parts_of_problem(problem))
+        inputs, named = {}, NamedInputs(script_of(problem).terms, problem.model)
         for name, keys in self.case.inputs.items():
             row = f"every {name.removeprefix(EVERY)}" if name.startswith(EVERY) else name
             inputs[row] = Input(name, bias=keys.bias, std=keys.std)

@@ -19,6 +19,7 @@ from .inputs import Sensitivity
 ONE_PERCENT = "1 % more"
 NOT_ESTIMATED = "not estimated"
 MOST_LISTED, MOST_OF_A_KIND = 20, 3
+WORTH_A_NOTE = 0.01
 NEVER_RANDOM = ("optimiser", "discretisation: space", "discretisation: time")
 
 
@@ -59,13 +60,16 @@ class Budget:
     held
         How many of the control's unknowns are held at a bound.
     unstated
-        A row for each input of a `FourDVar` that is not in the budget: the QoI's ``sensitivity``
-        to it, and the size of error at which it would be ``matching`` the whole std.
+        A row for each named input that is not in the budget: the QoI's ``sensitivity`` to it,
+        and the size of error at which it would be ``matching`` the whole std.
     findings
         In words, each sign that the stated errors are not the whole story.
     left_out
         With ``leave_out``, for each group: the QoI's ``change`` without it, the size that is
         ``expected`` of that, a ``p_value`` that allows for their number, and if it ``disagrees``.
+    without_row
+        The share of the QoI's posterior variance that is due to terms of the cost with no row, such
+        as a regularisation that was written by hand.
     """
 
     value: float
@@ -79,6 +83,7 @@ class Budget:
     unstated: pd.DataFrame = field(default_factory=pd.DataFrame)
     findings: tuple[str, ...] = ()
     left_out: pd.DataFrame = field(default_factory=pd.DataFrame)
+    without_row: float = 0.0
     # The source and column of each 0 in the table that stands for an error nobody stated.
     _gaps: frozenset[tuple[str, str]] = frozenset()
 
@@ -108,7 +113,10 @@ class Budget:
     def by(self, *columns: str) -> pd.DataFrame:
         """The observations' numbers summed by "sensor", "variable", "time" or coordinates."""
         if "time" not in self.observations:
-            raise InputError("Only a FourDVar knows its observations. See budget.sensitivities.")
+            raise InputError(
+                "Only a FourDVar, or a cost with fa.misfit(observations, states), knows its "
+                "observations. See budget.sensitivities."
+            )
         if not columns or not set(columns) <= set(self.observations):
             raise InputError(f"Sum by 'sensor', 'variable', 'time' or coordinates, not {columns}.")
         rows = self.observations
@@ -140,7 +148,7 @@ class Budget:
         return "\n".join([*lines, *self._notes()])
 
     def _notes(self) -> list[str]:
-        lines = []
+        lines = notes_without_row(self)
         if len(unstated := shown_unstated(self)):
             lines.append("Inputs not in the budget, and the error that would match the whole std:")
             lines += [f"  {name:<32} {size:.2g}" for name, size in unstated.matching.items()]
@@ -154,6 +162,21 @@ class Budget:
         table = shown_table(self).map(_printed, style=".4g").to_html()
         notes = escape("\n".join(self._notes()))
         return f"<p>{escape(self._headline())}</p>{table}<pre>{notes}</pre>"
+
+
+def notes_without_row(budget: Budget) -> list[str]:
+    if not budget.without_row >= WORTH_A_NOTE:
+        return []
+    percent = 100 * budget.without_row
+    share = (
+        "Over 99.9" if percent > 99.9 else f"{percent:.3g}" if percent > 99 else f"{percent:.0f}"
+    )
+    std = np.sqrt(budget.impact.posterior_variance)
+    return [
+        f"{share} % of the posterior's variance has no row: it is due to terms of the cost that "
+        "were written by hand, such as a regularisation.",
+        f"  If the cost is minus a log posterior, that has a std of {std:.2g}.",
+    ]
 
 
 def _printed(cell: float | str | None, style: str) -> str:

@@ -19,10 +19,10 @@ from ..fields.arrays import (
     local_size,
     parts_of,
     to_array,
-    view,
 )
 from ..fields.checks import checked_values, describe
 from ..operators.matrices import Parameters
+from ..tape.blocks import apply_symmetric
 from .covariance_kinds import (
     CovarianceOperator,
     autoregressive,
@@ -125,13 +125,15 @@ class Covariance:
         return Covariance(space, operator)
 
     def apply(self, dual: fd.Cofunction) -> fd.Function:
+        """C times a ``Cofunction``. The tape records it, with C held fixed."""
         if not isinstance(dual, fd.Cofunction) or dual.function_space() != self.space.dual():
             raise InputError("A covariance acts on a Cofunction in the dual of its space.")
-        return function(self.space, self._operator.action(view(dual)))
+        return apply_symmetric("covariance", self._operator.action, [dual])[0]
 
     def apply_inverse(self, field: fd.Function) -> fd.Cofunction:
-        values = checked_values(field, self.space, "The field")
-        return function(self.space.dual(), self._operator.solve(values))
+        """C⁻¹ times a ``Function``. The tape records it, with C held fixed."""
+        checked_values(field, self.space, "The field")
+        return apply_symmetric("covariance", self._operator.solve, [field])[0]
 
     def sample(self, seed: Seed) -> fd.Function:
         """A draw from N(0, C). A seed gives the same field on any number of ranks."""

@@ -12,7 +12,7 @@ from firedrake.adjoint import AutoregressiveCovariance
 from firedrake.adjoint.covariance_operator import diffusion_form, kappa_m, lambda_m
 from pyadjoint import no_annotations
 
-from ..exceptions import InputError
+from ..exceptions import InputError, NumericalError
 from ..fields.arrays import (
     Array,
     Layout,
@@ -22,6 +22,7 @@ from ..fields.arrays import (
     is_curved,
     is_real,
     local_size,
+    parts_agree,
     to_array,
 )
 from ..fields.cells import cell_volumes
@@ -34,6 +35,8 @@ from .uniform import is_all_ones, uniform_values
 
 Draw = Callable[[np.random.Generator], Array]
 LARGEST_DENSE, WELL_POSED = 200, 1e8
+# A draw by Lanczos has converged when twice the steps change it by less than this share.
+DRAW_TOLERANCE, DRAW_STEPS = 1e-3, (64, 128, 256, 512, 1024, 2048)
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,10 @@ class CovarianceOperator:
     terms: Callable[[Array, Array], list[Bilinear]] | None = None
     part: Callable[[Array], Operator] | None = None
 
+    def __call__(self, dual: Array) -> Array:
+        """So it serves as a preconditioner, in which `posterior` can still see the prior."""
+        return self.action(dual)
+
     def solve(self, values: Array) -> Array:
         if self.inverse is None:
             raise InputError(f"A {self.kind} covariance has no inverse, and one is needed here.")
@@ -77,11 +84,16 @@ class CovarianceOperator:
             self.kind,
             lambda x: factor**2 * self.action(x),
             lambda x: self.solve(x) / factor**2,
-            lambda rng: factor * self.sample(rng),
+            self.draw and (lambda rng: factor * self.sample(rng)),
             self.depends_on_mesh,
             stretched and (lambda stretch: stretched(stretch).times(factor)),
             terms and (lambda left, right: terms(left / factor**2, right)),
         )
+
+    def restricted(self, free: Array) -> "CovarianceOperator":
+        """That of the errors with zeros where ``free`` is 0."""
+        draw = self.draw and (lambda rng: free * self.sample(rng))
+        return CovarianceOperator(self.kind, lambda x: free * self.action(free * x), draw=draw)
 
 
 def side_by_side(
@@ -95,6 +107,9 @@ def side_by_side(
     def stretched(factor: float) -> CovarianceOperator:
         return side_by_side([p.stretched(factor) if p.stretched else p for p in parts], sizes)
 
+    def draw(rng: np.random.Generator) -> Array:
+        return np.concatenate([part.sample(rng) for part in parts])
+
     def terms(left: Array, right: Array) -> list[Bilinear]:
         pieces = zip(parts, np.split(left, ends), np.split(right, ends))
         return [term for part, a, b in pieces if part.terms for term in part.terms(a, b)]
@@ -103,7 +118,7 @@ def side_by_side(
         " + ".join(dict.fromkeys(part.kind for part in parts)),
         lambda x: np.concatenate([p.action(v) for p, v in zip(parts, np.split(x, ends))]),
         lambda x: np.concatenate([p.solve(v) for p, v in zip(parts, np.split(x, ends))]),
-        lambda rng: np.concatenate([part.sample(rng) for part in parts]),
+        draw if all(part.draw for part in parts) else None,
         any(part.depends_on_mesh for part in parts),
         stretched if any(part.stretched for part in parts) else None,
         terms if all(part.terms for part in parts) else None,
@@ -179,6 +194,27 @@ def _square_root_times(operator: Operator, vector: Array, layout: Layout, steps:
     values, vectors = lanczos.ritz_pairs()
     weights = (np.sqrt(values.clip(0)) * vectors[:, 0]) @ vectors
     return np.sqrt(layout.dot(vector, vector)) * layout.combine(weights, lanczos.directions.array)
+
+
+def draw_by_lanczos(action: Operator, layout: Layout, rng: np.random.Generator) -> Array:
+    """√C times white noise, for a covariance that is known only by its action."""
+    noise = np.concatenate([_standard_normal(space)(rng) for space in layout.spaces])
+    image = action(noise)
+    # Each part has units of its own, and Lanczos would resolve only the largest.
+    sizes = np.sqrt(layout.part_norms(image) / layout.part_norms(noise))
+    scale = np.repeat(np.where(sizes > 0, sizes, 1.0), [local_size(part) for part in layout.parts])
+    balanced = lambda x: action(x / scale) / scale
+    noise[image == 0] = 0.0  # An unknown with no variance stays exactly zero.
+    earlier = np.zeros_like(noise)
+    for steps in DRAW_STEPS:
+        draw = _square_root_times(balanced, noise, layout, steps)
+        if parts_agree(layout, draw, earlier, DRAW_TOLERANCE):
+            return scale * draw
+        earlier = draw
+    raise NumericalError(
+        f"A draw of this covariance did not converge in {steps} Lanczos steps. Use one that has "
+        "draws of its own, such as Covariance.correlated."
+    )
 
 
 def _white_noise(mass: Mass) -> Draw:

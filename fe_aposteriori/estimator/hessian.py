@@ -8,7 +8,8 @@ from ..exceptions import NumericalError
 from ..fields.arrays import Array, Layout, Rows
 from ..fields.checks import require_finite
 from ..progress import Report
-from .covariance_kinds import CovarianceOperator, Operator
+from .covariance_kinds import CovarianceOperator
+from .lanczos import Operator
 from .laplace import Laplace
 
 BYTES_OF_DIRECTIONS = 1e9

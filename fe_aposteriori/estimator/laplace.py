@@ -6,7 +6,7 @@ import numpy as np
 
 from ..fields.arrays import Array, Layout
 from ..fields.numbering import Numbering
-from .covariance_kinds import CovarianceOperator
+from .covariance_kinds import CovarianceOperator, draw_by_lanczos
 
 LARGEST_EXACT_DIAGONAL = 2000
 
@@ -50,14 +50,16 @@ class Laplace:
 
     def sample(self, rng: np.random.Generator) -> Array:
         """A draw from N(0, H⁻¹): one of the prior, shrunk by √(1 + λ) in each direction."""
-        outside, inside = self._split(self.prior.sample(rng))
+        prior = self.prior
+        draw = prior.draw(rng) if prior.draw else draw_by_lanczos(prior.action, self.layout, rng)
+        outside, inside = self._split(draw)
         shrunk = inside / np.sqrt(1 + self.eigenvalues)
         return outside + self.layout.combine(shrunk, self.directions)
 
     def variance(self, samples: int = 200) -> Array:
-        """The diagonal of H⁻¹. In a large space, that of B − V Vᵀ comes from seeded draws."""
+        """The diagonal of H⁻¹. In a large space, that of B − V Vᵀ is sampled, if B has draws."""
         squares = self.directions**2
-        if self.layout.dimension > LARGEST_EXACT_DIAGONAL:
+        if self.layout.dimension > LARGEST_EXACT_DIAGONAL and self.prior.draw:
             rng = np.random.default_rng(0)
             draws = (self.prior.sample(rng) for _ in range(samples))
             outside = sum(self._split(draw)[0] ** 2 for draw in draws) / samples

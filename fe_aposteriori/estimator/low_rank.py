@@ -3,7 +3,7 @@
 All sizes here are eigenvalues of A = B Gᵀ R⁻¹ G or norms in B, which have no units.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,7 +60,7 @@ def informed_subspace(
     rank: int,
     tolerance: float,
     report: Report,
-    first: Array | None = None,
+    first: Sequence[Array] = (),
     *,
     less_prior: bool = False,
 ) -> Subspace:
@@ -68,7 +68,7 @@ def informed_subspace(
 
     ``observe`` is G, ``pull_back`` is Gᵀ R⁻¹, and ``restart`` gives a new random dual. One Krylov
     sequence holds only one copy of a repeated eigenvalue, so only a new one can show that nothing
-    is left. The subspace holds B times the dual ``first``, and may then exceed the rank a little.
+    is left. The subspace holds B times each of ``first``, and may then exceed the rank a little.
     With ``less_prior`` the two make up the whole Hessian, from which B⁻¹ is to be taken.
     """
     if rank < 1 or not tolerance > 0:
@@ -117,8 +117,8 @@ def informed_subspace(
         left_out = 0.0 if count == layout.dimension else left_out
         return Subspace(directions, duals, np.array(observed[:count]), left_out)
 
-    if first is not None:
-        extend(first, rank)
+    for dual in first:
+        extend(dual, rank)
     while len(lanczos) < rank:
         room = rank - len(lanczos)
         left_out = extend(restart(), room)
@@ -136,7 +136,7 @@ def informed_subspace(
             if count == rank:
                 return leading(rank, left_out)
             break
-    if first is None:
+    if not first:
         values, vectors = lanczos.ritz_pairs()
         best = np.argsort(np.abs(values - shift), kind="stable")[-rank:]
         lanczos.keep(values[best], vectors[best])

@@ -4,6 +4,7 @@ SciPy's optimisers know neither an inner product nor MPI, and TAO's cannot back 
 that raises an error.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -15,8 +16,8 @@ from ..fields.arrays import Array, Layout
 from ..fields.checks import require_finite
 from ..progress import Report
 from .bounds import Bounds
-from .covariance_kinds import Operator
 from .hessian import ConjugateGradients, IndefiniteHessian, Stop, fraction_converged
+from .lanczos import Operator
 from .quasi_newton import InverseHessian
 from .resuming import Reached, ResumeFile
 
@@ -163,10 +164,12 @@ def minimise(
     report: Report,
     atol: float = 0.0,
     resume: ResumeFile | None = None,
+    renewal: Callable[[Array], Operator | None] | None = None,
 ) -> Minimum:
     """Stops when √(∇j · measure ∇j) is ``atol``, or ``rtol`` times its first value or √(2 j).
 
     With ``resume``, each iteration is saved, and it starts from the last one that was.
+    ``renewal`` may give a new preconditioner after each of Newton's steps.
     """
     if method not in METHODS:
         raise InputError(f"The method must be one of {METHODS}, not {method!r}.")
@@ -207,7 +210,7 @@ def minimise(
         forcing = max(min(0.1, np.sqrt(relative)), 0.3 * rtol / relative)
         if method == "l-bfgs":
             direction = -inverse(at.gradient)
-            if not inverse.pairs:  # The cost cannot fall below zero.
+            if not inverse.pairs and at.cost > 0:  # Most costs cannot fall below zero.
                 step = min(1.0, -2 * at.cost / layout.dot(at.gradient, direction))
             if bounds and bounds.longest_step(at.point, direction) <= step:
                 method = "newton-cg"
@@ -231,5 +234,8 @@ def minimise(
             inverse.update(after.point - at.point, after.gradient - at.gradient)
         at = replace(after, point=bounds.clipped(after.point)) if bounds else after
         history.append((at.cost, norm(at)))
+        renewed = renewal(at.point) if renewal and method == "newton-cg" else None
+        if renewed:
+            inverse = InverseHessian(layout, renewed, memory)
         if resume:
             resume.write(Reached(at.point, history, [pair[:2] for pair in inverse.pairs]))

@@ -1,7 +1,7 @@
 """A minimiser of a compiled cost, with its Hessian equation. Every study works through it."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
@@ -15,17 +15,18 @@ from ..exceptions import InputError, TapeError, TrustWarning
 from ..fields.arrays import Array, Layout, to_array
 from ..fields.checks import require_finite
 from ..progress import Report, progress_of
+from ..tape.array_steps import Misfit
 from ..tape.conversion import space_of
 from ..tape.cost import TapedCost
 from ..tape.index import Item, Shifts
 from ..tape.solve_step import SolveStep
 from ..tape.step import Variable
 from .bounds import Bounds
-from .covariance_kinds import CovarianceOperator, Operator
+from .covariance_kinds import CovarianceOperator
 from .factors import ImpactFactors
 from .hessian import ConjugateGradients, Solution, Stop
 from .inputs import variables_read
-from .minimise import minimise
+from .lanczos import Operator
 from .qoi import LinearisedQoI, QoI, evaluate, linearise
 from .quasi_newton import Preconditioner, as_preconditioner
 from .recomputed import Recomputed, factors_of, layouts
@@ -51,10 +52,11 @@ class Request:
     progress: bool | None = None
 
 
-class Reading(NamedTuple):
-    """The QoI's derivatives by the observed values, and by the inputs that have names."""
+class Derivatives(NamedTuple):
+    """The QoI's, by the observed values, by the priors' means, and by the inputs with names."""
 
     data: Array = np.empty(0)
+    background: Array = np.empty(0)
     inputs: Array = np.empty(0)
 
 
@@ -78,7 +80,7 @@ class Answer:
     left_over: Array
     gradients: dict[int, Array]
     effects: dict[int, float]
-    reading: Reading
+    reading: Derivatives
 
 
 def factors_of_solves(cost: TapedCost) -> dict[SolveStep, Factors]:
@@ -146,6 +148,10 @@ class Optimum:
         The cost and the gradient's norm at each iteration, and why it did not converge, if so.
     recompile
         Gives the cost again, with some recorded numbers among its results.
+    known_priors
+        Those that single controls have, by their numbers.
+    unit
+        The user's cost over this one.
     """
 
     cost: TapedCost
@@ -159,6 +165,8 @@ class Optimum:
     history: list[tuple[float, float]] = field(default_factory=list)
     failure: str | None = None
     recompile: Callable[[Sequence[BlockVariable]], TapedCost] | None = None
+    known_priors: Mapping[int, CovarianceOperator] = field(default_factory=dict)
+    unit: float = 1.0
 
     @property
     def layout(self) -> Layout:
@@ -178,11 +186,11 @@ class Optimum:
 
     @cached_property
     def regularisation(self) -> CovarianceOperator:
-        return regularisation(self.cost, self.point, self.free)
+        return regularisation(self.cost, self.point, self.free, self.known_priors)
 
     def _new_solver(self, preconditioner: Operator | None) -> ConjugateGradients:
         hessian = lambda direction: self.cost.hessian(self.point, direction)
-        whole = cache(lambda: regularisation(self.cost, self.point, None))
+        whole = cache(lambda: regularisation(self.cost, self.point, None, self.known_priors))
         if preconditioner is not None:
             return ConjugateGradients(hessian, self.layout, preconditioner, self.free)
         solver = ConjugateGradients(hessian, self.layout, self.regularisation.action, self.free)
@@ -205,6 +213,7 @@ class Optimum:
                     "A Constant that the tape reads has been changed since it was "
                     "recorded, so a recorded QoI would belong to another problem. Record again."
                 )
+            cost.rescale(self.cost.scale)
             self.cost = cost
 
     def evaluate(self, qoi: QoI) -> float:
@@ -233,7 +242,7 @@ class Optimum:
         linear: LinearisedQoI,
         request: Request,
         items: Sequence[Item] = (),
-        read: Callable[[], Reading] = Reading,
+        read: Callable[[], Derivatives] = Derivatives,
     ) -> Answer:
         """``read`` is called while the variables hold their derivatives along −ζ."""
         if request.method not in METHODS:
@@ -300,40 +309,11 @@ class Optimum:
         other.free = self.free
         return other
 
-    def shifted(self, shifts: Shifts) -> "Optimum":
-        """The same point, on a copy of the cost whose inputs have been changed."""
+    def shifted(self, shifts: Shifts, misfits: Mapping[int, Misfit]) -> "Optimum":
+        """The same point, on a copy of the cost whose inputs or terms have been changed."""
         again = self.recompile
-        recompile = again and (lambda numbers: again(numbers).shifted(shifts))
-        cost, guess = self.cost.shifted(shifts), self.solver.learnt()
-        return replace(self, cost=cost, preconditioner=guess, recompile=recompile, history=[])
-
-    def solve_again(
-        self,
-        shifts: Shifts,
-        request: Request,
-        title: str = "Solving again",
-    ) -> "Optimum":
-        """Minimise the cost with changed inputs, from this point. Look at its ``failure``."""
-        other = self.shifted(shifts)
-        guess = other.preconditioner
-        if request.preconditioner is not None:
-            guess = as_preconditioner(request.preconditioner, self.layout)
-        assert guess is not None
-        rtol, shown = request.rtol or self.rtol, bool(request.progress)
-        with self.progress_of(title, shown) as report:
-            minimum = minimise(
-                other.cost,
-                self.point,
-                method="newton-cg",
-                measure=guess,
-                preconditioner=None,
-                bounds=self.bounds,
-                rtol=rtol,
-                max_iterations=request.max_iterations,
-                report=report,
-            )
-        failure = None if minimum.is_enough(request.max_iterations) else minimum.failure
-        return replace(other, point=minimum.point, history=minimum.history, failure=failure)
+        recompile = again and (lambda numbers: again(numbers).shifted(shifts, misfits))
+        return replace(self, cost=self.cost.shifted(shifts, misfits), recompile=recompile)
 
 
 def _warn_of_residual(residual: float, method: str, stop: Stop, solution: Solution) -> None:

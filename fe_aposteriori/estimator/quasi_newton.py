@@ -15,7 +15,7 @@ from ..fields.checks import checked_control
 from ..operators.solvers import Mass
 from ..tape.conversion import as_array, checkpoint_of, space_of
 from .covariance import Covariance, operator_of
-from .covariance_kinds import Operator
+from .lanczos import Operator
 from .laplace import Laplace
 
 # A Covariance or a list of them, a function of Cofunctions, or a result that has registered itself.
@@ -37,7 +37,7 @@ def approximate_inverse(given: object, layout: Layout) -> Operator:
             "Analysis or the Posterior of such a problem."
         )
     if all(isinstance(each, Covariance | CovarianceOperatorBase) for each in enlist(given)):
-        return operator_of(given, layout, "The preconditioner").action
+        return operator_of(given, layout, "The preconditioner")
     if not callable(given):
         raise InputError(
             "The preconditioner must be a Covariance, a QuasiNewton, an Analysis, a Posterior, or "

@@ -5,7 +5,7 @@ as the preconditioner, neither does the number of iterations. Where none is foun
 stands in, scaled to the cost's curvature so that the control's units drop out.
 """
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator, Mapping
 from functools import cache
 
 import firedrake as fd
@@ -24,8 +24,9 @@ from ..operators.solvers import Factorisation, Mass
 from ..tape.array_steps import Combination
 from ..tape.cost import TapedCost
 from ..tape.form_steps import FunctionalStep
-from ..tape.step import Variable
+from ..tape.step import Step, Variable
 from .covariance_kinds import CovarianceOperator, side_by_side
+from .lanczos import Operator
 
 # A regularisation that is singular, as ∫ |∇m|² is, gets this share of the cost's curvature.
 SHIFT, REGULAR = 1e-3, 1e-6
@@ -33,7 +34,9 @@ LARGEST_FACTORISED = {3: 30_000}
 ITERATIVE = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-12}
 
 
-def _terms(cost: TapedCost, control: Variable) -> Iterator[PETSc.Mat]:
+def _terms(
+    cost: TapedCost, control: Variable, among: Container[Step] | None = None
+) -> Iterator[PETSc.Mat]:
     """The second derivative of each assembled term that reads the control, or a multiple of it."""
     multiples = {control: 1.0}
     for step in cost.sweeps.steps:
@@ -42,6 +45,8 @@ def _terms(cost: TapedCost, control: Variable) -> Iterator[PETSc.Mat]:
             if len(weights) == 1 and weights[0][1] in multiples:
                 multiples[step.output] = weights[0][0] * multiples[weights[0][1]]
         elif isinstance(step, FunctionalStep) and step.output.adjoint is not None:
+            if among is not None and step not in among:
+                continue
             if any(each in cost.sweeps.dropped for each in step.inputs):
                 continue
             assert isinstance(engine := step.engine, FormEngine)
@@ -162,15 +167,87 @@ class _Guess:
         return _Block(space, self._masses(space, start, 1.0), free).operator()
 
 
-@no_annotations
-def regularisation(cost: TapedCost, point: Array, free: Array | None) -> CovarianceOperator:
-    """``free`` is 1 for the controls that may move, and 0 for the rest."""
+def _times(matrix: PETSc.Mat, values: Array) -> Array:
+    vector, image = matrix.createVecs()
+    vector.array[:] = values
+    matrix.mult(vector, image)
+    return image.array.copy()
+
+
+def _matrices(
+    cost: TapedCost, point: Array, among: Container[Step] | None = None
+) -> list[PETSc.Mat | None]:
+    """For each control, the second derivative of the terms that were written by hand."""
     cost.gradient(point)
+    return [
+        _over_members(_sum(_terms(cost, control, among)), control.space, cost.members)
+        for control in cost.controls
+    ]
+
+
+@no_annotations
+def curvature_by_hand(
+    cost: TapedCost, point: Array, direction: Array, among: Container[Step] | None = None
+) -> float:
+    """v·∇²r v, where r is the part of the assembled terms that is in the controls alone."""
+    total = 0.0
+    pieces = zip(cost.layout.spaces, _matrices(cost, point, among), cost.layout.split(direction))
+    for space, matrix, own in pieces:
+        if matrix is not None and not any(map(is_real, space)):
+            total += Layout([space]).dot(own, _times(matrix, own))
+    return total
+
+
+def _prevails(prior: CovarianceOperator, matrix: PETSc.Mat | None, space: Space) -> bool:
+    """Whether a prior is stiffer than the terms by hand, at the wavelength of the mesh."""
+    if matrix is None or any(map(is_real, space)):
+        return True
+    layout = Layout([space])
+    probe = np.random.default_rng(0).standard_normal(layout.size)
+    return layout.dot(probe, prior.solve(probe)) > layout.dot(probe, _times(matrix, probe))
+
+
+@no_annotations
+def regularisation(
+    cost: TapedCost,
+    point: Array,
+    free: Array | None,
+    priors: Mapping[int, CovarianceOperator] | None = None,
+) -> CovarianceOperator:
+    """``free`` is 1 for the controls that may move. ``priors`` are by the control's number."""
+    layout, priors = cost.layout, priors or {}
     guess = _Guess(cost, point, np.ones(len(point)) if free is None else free)
-    matrices = [_over_members(_sum(_terms(cost, c)), c.space, cost.members) for c in cost.controls]
     operators, sizes = [], [0]
-    for space, matrix in zip(cost.layout.spaces, matrices):
+    for number, (space, matrix) in enumerate(zip(layout.spaces, _matrices(cost, point))):
+        if number in priors and _prevails(priors[number], matrix, space):
+            prior = priors[number]
+            operators.append(
+                prior if free is None else prior.restricted(layout.split(free)[number])
+            )
+            sizes.append(local_size(space))
+            continue
         for part in parts_of(space) if any(map(is_real, space)) else [space]:
             operators.append(guess.of_space(part, sum(sizes), matrix))
             sizes.append(local_size(part))
     return side_by_side(operators, sizes[1:])
+
+
+class Renewal:
+    """A new guess at each point, for a regularisation such as total variation: not quadratic."""
+
+    def __init__(
+        self, cost: TapedCost, point: Array, priors: Mapping[int, CovarianceOperator]
+    ) -> None:
+        self._cost = cost
+        self._priors = priors
+        self._probe = np.random.default_rng(0).standard_normal(len(point))
+        self._first = curvature_by_hand(cost, point, self._probe)
+        self._is_quadratic: bool | None = None
+
+    def __call__(self, point: Array) -> Operator | None:
+        if self._is_quadratic is None:
+            curvature = curvature_by_hand(self._cost, point, self._probe)
+            self._is_quadratic = bool(np.isclose(curvature, self._first, rtol=1e-9, atol=0))
+        if self._is_quadratic:
+            return None
+        return regularisation(self._cost, point, None, self._priors).action

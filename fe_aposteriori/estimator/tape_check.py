@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pyadjoint import ReducedFunctional, annotate_tape
 
+from ..analysis.analyse import stock_replay_error
 from ..exceptions import TapeError
 from ..fields.arrays import Array, Control, Layout
 from ..fields.checks import checked_control
@@ -19,7 +20,6 @@ from ..tape.conversion import checkpoint_of
 from ..tape.cost import TapedCost, layout_of, marked_states
 from ..tape.members import local_part
 from ..tape.trajectory import Trajectory
-from .analyse import stock_replay_error
 
 TOLERANCE = 1e-5
 # What kinks may do to the Hessian's action over changes of 1 % or less, and to a Taylor test.

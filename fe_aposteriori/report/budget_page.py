@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 from pyadjoint import no_annotations
 
-from ..estimator.analysis import Analysis, optimum_of
+from ..analysis.analysis import Analysis, optimum_of
 from ..estimator.budget import ONE_PERCENT, Budget
 from ..estimator.factors import weights_of
 from ..exceptions import InputError

@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
-from ..assimilation.budgeting import Assimilation, assimilation_of
-from ..assimilation.residual_tests import (
+from ..analysis.analysis import Analysis, problem_of
+from ..analysis.problem import Problem
+from ..analysis.residual_tests import (
     SIGNIFICANCE,
     SMALLEST_EXCESS,
     autocorrelations,
     is_excessive,
     pooled,
 )
-from ..assimilation.series_noise import has_memory
-from ..estimator.analysis import Analysis
 from ..estimator.lanczos import Lanczos
 from ..estimator.stated import Noise
 from ..exceptions import TrustWarning
-from ..fields.arrays import Array
+from ..fields.arrays import Array, global_sum
+from ..terms.series_noise import has_memory
 
 # The directions in which the scale of B is fitted, and the eigenvalue below which one is no use.
 MOST_DIRECTIONS, WEAKEST = 30, 1e-3
@@ -77,15 +77,15 @@ class Consistency:
         return f"<pre>{escape(repr(self))}</pre>{self.table.to_html(max_rows=30)}"
 
 
-def _projections(found: Assimilation, innovations: Array) -> tuple[Array, Array]:
+def _projections(found: Problem, innovations: Array) -> tuple[Array, Array]:
     """Independent combinations z of the innovations, by Lanczos, with variances 1 + λ: λ and z."""
-    problem, recording, point = found.parts, found.recording, found.optimum.point
-    noise, rng = problem.noise, np.random.default_rng(0)
+    terms, point = found.terms, found.optimum.point
+    noise, rng = terms.noise, np.random.default_rng(0)
 
     def signal(weights: Array) -> Array:
         """G B Gᵀ times the weights."""
-        spread = problem.prior.action(recording.observe_transposed(point, weights))
-        return recording.observe(point, spread)
+        spread = terms.prior.action(found.observe_transposed(point, weights))
+        return found.observe(point, spread)
 
     lanczos = Lanczos(signal, noise.solve, len(innovations), np.matmul, np.matmul)
     # Each new sequence finds another copy of a repeated eigenvalue, until one finds nothing.
@@ -99,13 +99,13 @@ def _projections(found: Assimilation, innovations: Array) -> tuple[Array, Array]
     return values.clip(0), vectors @ lanczos.directions.array @ innovations
 
 
-def _background_ratio(found: Assimilation, innovations: Array) -> tuple[float, float]:
+def _background_ratio(found: Problem, innovations: Array) -> tuple[float, float]:
     """The factor on B with the most evidence, and by how much −2 log p is lower there."""
     values, along = _projections(found, innovations)
     # What is left of the innovations shows if R is too small, which must not be put down to B.
     rest, noise = len(innovations) - len(along), 1.0
     if rest > 0:
-        whole = innovations @ found.parts.noise.solve(innovations)
+        whole = innovations @ found.terms.noise.solve(innovations)
         noise = max(noise, (whole - along @ along) / rest)
     variances = lambda log_ratio: noise + np.exp(log_ratio) * values
     deviance = lambda x: np.sum(np.log(variances(x)) + along**2 / variances(x))
@@ -113,15 +113,24 @@ def _background_ratio(found: Assimilation, innovations: Array) -> tuple[float, f
     return float(np.exp(best.x)), deviance(0.0) - best.fun
 
 
+def _chi_squared(found: Problem) -> tuple[float, int]:
+    """Twice the misfits and priors, and its degrees of freedom. A free control takes one."""
+    terms, steps = found.terms, found.cost.terms
+    own = sum(steps[k].weight * steps[k].output.value[0] for k in terms.misfits)
+    free = 0 if terms.has_others else round(terms.layout.sum(1 - terms.covered))
+    return 2 * global_sum(terms.members, float(own)), max(terms.count - free, 1)
+
+
 def consistency(analysis: Analysis) -> Consistency:
     """Test the residuals of an analysis, and warn if they show that error bars are too small."""
-    found = assimilation_of(analysis, "consistency", takes_bounds=True)
-    problem, residuals = found.parts, found.residual_values
-    found.recording.prediction(found.optimum.point)
-    innovations = problem.values - problem.predict(problem.background)
-    weighted = -found.recording.latest_slope()
-    rows = problem.table[["sensor", "variable", "time"]].assign(
-        channel=problem.channels,
+    found = problem_of(analysis).require("consistency", takes_bounds=True)
+    terms, residuals = found.terms, found.residuals
+    innovations = terms.values - found.prediction(found.background)
+    found.cost.gradient(found.optimum.point)
+    weighted = -found.latest_slope()
+    squares, freedom = _chi_squared(found)
+    rows = terms.table[["sensor", "variable", "time"]].assign(
+        channel=terms.channels,
         residual=residuals,
         square=residuals**2,
         desroziers=weighted * innovations,
@@ -139,15 +148,17 @@ def consistency(analysis: Analysis) -> Consistency:
         rms=("square", "mean"),
         variance_ratio=("desroziers", "mean"),
     )
-    lagged = autocorrelations(residuals, problem.channels, problem.table.time.to_numpy())
+    lagged = autocorrelations(residuals, terms.channels, terms.table.time.to_numpy())
     table["autocorrelation"] = lagged.autocorrelation
     table["rms"] **= 0.5
     correlation, is_correlated = pooled(lagged)
-    chi_squared = 2 * analysis.cost / len(rows)
-    background_ratio, gain = _background_ratio(found, found.innovations(found.optimum.point))
+    chi_squared = squares / freedom
+    background_ratio, gain = np.nan, 0.0
+    if terms.is_complete:
+        background_ratio, gain = _background_ratio(found, found.innovations())
 
     findings = []
-    if is_excessive(chi_squared, len(rows)):
+    if is_excessive(chi_squared, freedom):
         findings.append(
             f"the misfit is {np.sqrt(chi_squared):.2g} times what B and R allow (χ² test)"
         )
@@ -159,7 +170,7 @@ def consistency(analysis: Analysis) -> Consistency:
         findings.append(
             f"the background is {np.sqrt(background_ratio):.2g} times further off than B allows"
         )
-    if is_correlated and not has_memory(problem.noise):
+    if is_correlated and not has_memory(terms.noise):
         findings.append(
             f"successive residuals have correlation {correlation:.2f}, where R assumes none"
         )
@@ -169,10 +180,10 @@ def consistency(analysis: Analysis) -> Consistency:
 
     decay = table.autocorrelation.fillna(0).clip(1e-300, 1 - 1e-9)
     memory = (-channels.gap.median() / np.log(decay)).fillna(0)
-    of_each = lambda column: column.loc[problem.channels].to_numpy()
+    of_each = lambda column: column.loc[terms.channels].to_numpy()
     return Consistency(
         chi_squared,
-        float(stats.chi2.sf(2 * analysis.cost, len(rows))),
+        float(stats.chi2.sf(squares, freedom)),
         background_ratio,
         correlation,
         table.set_index(["sensor", "variable"]),

@@ -9,16 +9,15 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 
-from ..assimilation.budgeting import assimilation_of
-from ..assimilation.fourdvar import FourDVar
-from ..estimator.analysis import Analysis, belongs_to, optimum_of
+from ..analysis.analysis import Analysis, belongs_to, optimum_of, problem_of
 from ..estimator.factors import ImpactFactors, weights_of
-from ..estimator.optimum import Reading, Request, factors_of_solves
+from ..estimator.optimum import Derivatives, Request, factors_of_solves
 from ..estimator.qoi import Forecast, QoI
 from ..estimator.weighing import Factors
 from ..exceptions import InputError, TrustWarning
 from ..fields.arrays import Array, function, global_sum, parts_agree
 from ..fields.checks import require_finite
+from ..fourdvar.problem import FourDVar
 from ..models.refining import coarsened, refined
 from .dual_weighted import Asked, Richer
 from .experiments import converged
@@ -146,14 +145,14 @@ class Estimate:
         require_portable(qoi, analysis.problem)
         solves, self.data_std = list[Factors](), np.nan
 
-        def read() -> Reading:
+        def read() -> Derivatives:
             if isinstance(analysis.problem, FourDVar):
-                solved = assimilation_of(analysis, "discretisation_error")
-                by_data = solved.recording.latest_sensitivities()
-                self.data_std = np.sqrt(by_data @ solved.parts.noise.action(by_data))
+                solved = problem_of(analysis).require("discretisation_error")
+                by_data = solved.latest_by_data()
+                self.data_std = np.sqrt(by_data @ solved.terms.noise.action(by_data))
             else:
                 solves.extend(factors_of_solves(optimum.cost).values())
-            return Reading()
+            return Derivatives()
 
         if optimum.held:
             raise InputError(

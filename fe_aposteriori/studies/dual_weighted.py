@@ -18,9 +18,9 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..estimator.covariance_kinds import Operator
 from ..estimator.factors import ImpactFactors, weights_of
 from ..estimator.hessian import ConjugateGradients, Stop
+from ..estimator.lanczos import Operator
 from ..estimator.optimum import Optimum, factors_of_solves, read_weights
 from ..estimator.qoi import LinearisedQoI, linearise
 from ..estimator.weighing import Factors
@@ -257,7 +257,7 @@ class Richer:
             found.add(
                 place.step, weights.layout, np.where(weights.second_adjoint == 0, flux * jump, 0)
             )
-        prior = lifting.fine.parts.prior.solve if lifting.fine.parts else np.zeros_like
+        prior = lifting.fine.parts.terms.prior.solve if lifting.fine.parts else np.zeros_like
         found.add_weighted(
             0, control, self._gradient + residuals.control - prior(shift), self.influence
         )

@@ -14,8 +14,7 @@ import pandas as pd
 from firedrake.petsc import PETSc
 from scipy import stats
 
-from ..assimilation.fourdvar import FourDVar
-from ..estimator.analysis import Analysis, optimum_of
+from ..analysis.analysis import Analysis, problem_of
 from ..estimator.budget import Budget
 from ..estimator.inputs import Inputs
 from ..estimator.optimum import Request
@@ -25,11 +24,12 @@ from ..estimator.stated import Errors, Noise
 from ..exceptions import InputError, NumericalError, TrustWarning
 from ..fields.checks import require_probability
 from ..files.results.members import Setting, format_of, open_folder, other_settings, store_member
+from ..fourdvar.problem import FourDVar
 from ..process import on_first_rank
 from ..progress import progress_of
 from ..tape.members import require_one_member
-from .ensemble_members import Members, OfErrors, OfInputs
-from .experiments import solved, takes_inputs
+from .ensemble_members import Members
+from .experiments import analysis_of, require_stated
 
 NUMBERS_BEFORE_COLLECTING = 100_000
 
@@ -143,8 +143,9 @@ def run_ensemble(
     errors, noise
         The mean and the covariances of the errors, as for `Analysis.budget`.
     inputs
-        Instead of those, `Input`s. The analysis that is given has their biases already, so the
-        ideal problem is a private copy without them.
+        `Input`s. The analysis that is given has their biases already, so the ideal problem is a
+        private copy without them. For a `FourDVar` with no ``errors`` or ``noise``, only the inputs
+        are drawn: add ``noise=Noise()`` to draw the data and the background too.
     folder
         Keeps each member as it finishes. A later call with the same settings goes on from there,
         and one with others is refused.
@@ -156,18 +157,15 @@ def run_ensemble(
     if members < 3:
         raise InputError(f"An ensemble needs at least 3 members, not {members}.")
     request = Request(preconditioner, rtol=rtol, max_iterations=max_iterations, progress=progress)
-    given = solved(ideal, Request(rtol=rtol, progress=progress))
-    optimum = optimum_of(given)
+    given = problem_of(analysis_of(ideal, Request(rtol=rtol, progress=progress)))
+    optimum = given.optimum
     comm = optimum.layout.comm
     if ensemble is not None and comm.size != ensemble.comm.size:
         raise InputError("Build the problem's mesh on the ensemble's communicator, ensemble.comm.")
     world = comm if ensemble is None else ensemble.global_comm
-    source: Members
-    if takes_inputs(given, errors, noise, inputs):
-        require_one_member(optimum.cost.members, "run_ensemble")
-        source = OfInputs(given, qoi, inputs or {}, seed, request)
-    else:
-        source = OfErrors(given, qoi, errors, noise, seed, request)
+    require_stated(given, errors, noise, inputs)
+    require_one_member(optimum.cost.members, "run_ensemble")
+    source = Members(given, qoi, errors, noise, inputs, seed, request)
 
     stored: list[dict[str, Any]] = []
     if folder is not None:
@@ -199,7 +197,8 @@ def run_ensemble(
                 "estimate", each, expected + source.deviation(each["member"]), accuracy, floor
             )
         # These settings do not tell apart QoIs that differ only in their curvature.
-        if (version == 1 or inputs) and (good := [each for each in stored if not each["failure"]]):
+        good = [each for each in stored if not each["failure"]]
+        if good and (version == 1 or inputs or not source.has_fingerprint):
             each = max(good, key=lambda each: abs(each["estimate"]))
             floor += accuracy * np.sqrt(budget.impact.posterior_variance) + 1e-12 * abs(ideal_value)
             yield _disagreement(

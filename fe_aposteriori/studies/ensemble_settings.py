@@ -5,10 +5,9 @@ from collections.abc import Sequence
 import firedrake as fd
 import numpy as np
 
-from ..assimilation.formulation import Formulation
-from ..assimilation.fourdvar import FourDVar, parts_of_problem
+from ..analysis.change import Change
+from ..analysis.problem import Problem
 from ..estimator.qoi import QoI, evaluate
-from ..estimator.stated import Errors
 from ..exceptions import NumericalError
 from ..fields.arrays import Array, Layout, enlist
 from ..fields.numbering import Numbering
@@ -34,23 +33,23 @@ class _Sketch:
 
 
 def _responses(
-    problem: Formulation, qoi: QoI, points: Sequence[Array], weights: Array
+    problem: Problem, qoi: QoI, points: Sequence[Array], weights: Array
 ) -> tuple[list[list[float]], list[list[float]]]:
     """The weighted predictions, and the QoI, at those of the points where they exist."""
     predictions, values = [], []
-    recording = problem.record()
     for point in points:
         try:
-            predictions += (weights @ recording.prediction(point)).tolist()
-            values.append(evaluate(qoi, recording.cost, point))
+            predictions += (weights @ problem.prediction(point)).tolist()
+            values.append(evaluate(qoi, problem.cost, point))
         except (NumericalError, fd.ConvergenceError):
             continue
     return [predictions], [values]
 
 
-def fingerprint(problem: FourDVar, qoi: QoI, mean: Errors, drawn: Errors) -> dict[str, Setting]:
+def fingerprint(problem: Problem, qoi: QoI, mean: Change, drawn: Change) -> dict[str, Setting]:
     """Each entry depends only on what it names and on those before it."""
-    ideal = parts_of_problem(problem)
+    ideal = problem.terms
+    problem.optimum.include(qoi)
     layout, count, rng = ideal.layout, len(ideal.table), np.random.default_rng(0)
     probes = rng.standard_normal((PROBES, count))
     weighted = np.array([ideal.noise.solve(each) for each in probes])
@@ -63,22 +62,21 @@ def fingerprint(problem: FourDVar, qoi: QoI, mean: Errors, drawn: Errors) -> dic
     # A standard deviation in each part, since QoIs and models can agree at the background.
     step = sum(x / np.sqrt(layout.dot(rows[0], x)) for rows, x in zip(of_control.duals, images))
     points = [ideal.background + sign * step for sign in (0, 1, -1)]
-    predictions, values = _responses(ideal, qoi, points, weights)
+    predictions, values = _responses(problem, qoi, points, weights)
 
-    def sketches(errors: Errors) -> tuple[Setting, Setting]:
-        errors = ideal.scaled(errors, 1.0)
+    def sketches(errors: Change) -> tuple[Setting, Setting]:
         data = np.zeros(count) if errors.data is None else errors.data
-        shift = layout.join(errors.background) if errors.background else np.zeros(layout.size)
+        shift = np.zeros(layout.size) if errors.background is None else errors.background
         return [(weights @ data).tolist()], of_control(shift)
 
     biased: Setting = []
-    if mean.model is not None or mean.forcing is not None:
-        with_error = problem.perturbed(Errors(model=mean.model, forcing=mean.forcing))
-        biased = sum(_responses(parts_of_problem(with_error), qoi, points, weights), [])
+    if mean.model:
+        with_error = problem.changed_by(Change(model=mean.model))
+        biased = sum(_responses(with_error, qoi, points, weights), [])
     model_noise: Setting = []
     if drawn.model:
-        states = Layout([ideal.model.space])
-        fields = enlist(drawn.model)
+        states = Layout([problem.state_space])
+        fields = enlist(drawn.model[0].model)
         steps = zip(rng.standard_normal(len(fields)), fields)
         model_noise = _Sketch(states)(sum(factor * states.join(x) for factor, x in steps))
     return {
@@ -97,11 +95,11 @@ def fingerprint(problem: FourDVar, qoi: QoI, mean: Errors, drawn: Errors) -> dic
     }
 
 
-def fingerprint_of_format_1(problem: FourDVar, member: FourDVar, qoi: QoI) -> dict[str, Setting]:
+def fingerprint_of_format_1(problem: Problem, member: Problem, qoi: QoI) -> dict[str, Setting]:
     """``member`` is the problem of member 0."""
-    ideal, first = parts_of_problem(problem), parts_of_problem(member)
+    ideal, first = problem.terms, member.terms
     point, other = ideal.background, first.background
-    cost, perturbed = ideal.record(point).cost, first.record(other).cost
+    cost, perturbed = problem.cost, member.cost
     gradient = cost.gradient(point)
     return {
         "number of controls": ideal.layout.dimension,

@@ -14,8 +14,8 @@ import pandas as pd
 import scipy.linalg
 from scipy import optimize, stats
 
-from ..assimilation.series_noise import SeriesNoise
 from ..fields.arrays import Array
+from ..terms.series_noise import SeriesNoise
 
 # The logarithm of each parameter that is not as it was stated.
 Parameters: TypeAlias = Mapping[str, float]
@@ -48,6 +48,7 @@ class Evidence:
     observed: Array
     shares: Array
     gross: Array
+    has_prior: bool = True
 
     @cached_property
     def _columns(self) -> tuple[Array, Array, Array, Array, list[str]]:
@@ -116,7 +117,8 @@ class Evidence:
         names = self._columns[-1] + [MODEL] * self.sees_model_noise
         found = dict.fromkeys(names, (0.0, -WIDEST / 2, WIDEST))
         # A background that was near the truth by luck would be taken for exact, so it only widens.
-        found[BACKGROUND] = (0.0, 0.0, WIDEST)
+        if self.has_prior:
+            found[BACKGROUND] = (0.0, 0.0, WIDEST)
         if np.isfinite(self._lag):
             lag, span = np.log(self._lag), np.log(np.ptp(self.table.time))
             found |= {MEMORY: (lag, lag - 3, span + 1), BIAS: (0.0, -WIDEST / 2, WIDEST)}

@@ -2,70 +2,69 @@
 
 from pyadjoint import ReducedFunctional
 
-from ..assimilation.budgeting import assimilation_of
-from ..assimilation.fourdvar import FourDVar, Search, solve_from
-from ..estimator.analysis import Analysis, client_of, optimum_of
-from ..estimator.clients import OwnTape
-from ..estimator.inputs import Inputs
-from ..estimator.optimum import Optimum, Request
+from ..analysis.analysis import Analysis, problem_of
+from ..analysis.change import Change, change_of, scaled_errors
+from ..analysis.problem import Problem
+from ..analysis.search import require_converged, solved_again
+from ..analysis.sources import sources_of_terms
+from ..estimator.inputs import Inputs, terms_of
+from ..estimator.optimum import Request
 from ..estimator.stated import Errors, Noise
-from ..exceptions import InputError, NumericalError
-from ..tape.index import Shifts
+from ..exceptions import InputError
+from ..fourdvar.problem import FourDVar
 
 
 def converged(analysis: Analysis, which: str) -> Analysis:
-    if not analysis.converged:
-        raise NumericalError(f"The optimiser did not converge on {which}, so its QoI is unknown.")
+    require_converged(problem_of(analysis), which)
     return analysis
 
 
-def solved(problem: FourDVar | Analysis, request: Request) -> Analysis:
-    if isinstance(problem, FourDVar):
+def analysis_of(given: FourDVar | Analysis, request: Request) -> Analysis:
+    if isinstance(given, FourDVar):
         rtol, limit, shown = request.rtol or 1e-8, request.max_iterations, bool(request.progress)
-        problem = problem.solve(rtol=rtol, max_iterations=limit, progress=shown)
-    if isinstance(problem, ReducedFunctional):
-        raise InputError("Give this study the Analysis of your functional, from fa.analyse.")
-    return (
-        problem
-        if isinstance(client_of(problem), OwnTape)
-        else converged(problem, "the ideal problem")
-    )
+        given = given.solve(rtol=rtol, max_iterations=limit, progress=shown)
+    if isinstance(given, ReducedFunctional):
+        raise InputError(
+            "Give this study the Analysis of your functional, from fa.analyse or fa.optimise."
+        )
+    problem = problem_of(given)
+    if not problem.author.causes:
+        require_converged(problem, "the ideal problem")
+    return given
 
 
-def takes_inputs(
-    analysis: Analysis, errors: Errors | None, noise: Noise | None, inputs: Inputs | None
-) -> bool:
-    """Whether a study's errors are `Input`s, and not those of a `FourDVar`."""
+def require_stated(
+    problem: Problem, errors: Errors | None, noise: Noise | None, inputs: Inputs | None
+) -> None:
+    """Check the errors of a study before it solves anything."""
     if not isinstance(errors, Errors | None):
         raise InputError(
             f"errors must be an Errors, not a {type(errors).__name__}. Inputs go in inputs=."
         )
-    if inputs is None and isinstance(client := client_of(analysis), OwnTape):
-        client.expect(errors, noise)
+    if not sources_of_terms(problem, errors, noise) and inputs is None:
         raise InputError("Name the errors of your tape, with inputs={name: fa.Input(...)}.")
-    if inputs is not None and (errors is not None or noise is not None):
-        raise InputError("This study takes either inputs, or errors and noise.")
-    if inputs is None:
-        assimilation_of(analysis, "This study", takes_bounds=True)
-    return inputs is not None
+    if inputs is None or errors is not None or noise is not None:
+        problem.require("This study", needs_data=False, takes_bounds=True)
+    terms_of(inputs or {})
 
 
-def solve_like(problem: FourDVar, before: Analysis, request: Request) -> Analysis:
-    """Solve a variant of an analysed `FourDVar`, from its optimum and within its bounds."""
-    optimum = optimum_of(before)
-    search = Search(
-        optimum.bounds,
-        "l-bfgs",
-        request.preconditioner or before,
-        request.rtol or optimum.rtol,
-        request.max_iterations,
-        optimum.verify,
-        bool(request.progress),
+def errors_times(errors: Errors | None, scale: float, problem: Problem) -> Errors | None:
+    return errors and scaled_errors(errors, scale, problem.terms, problem.state_space)
+
+
+def change_by(errors: Errors | None, problem: Problem) -> Change:
+    return (
+        Change()
+        if errors is None
+        else change_of(
+            scaled_errors(errors, 1.0, problem.terms, problem.state_space), problem.terms
+        )
     )
-    return solve_from(problem, optimum.point, search)
 
 
-def solve_again(optimum: Optimum, shifts: Shifts, request: Request, which: str) -> Optimum:
-    if (other := optimum.solve_again(shifts, request)).failure:
-        raise NumericalError(f"The optimiser did not converge on {which}: {other.failure}.")
-    return other
+def solved_with(problem: Problem, change: Change, request: Request, which: str) -> Problem:
+    if not change:
+        return problem
+    found = solved_again(problem.changed_by(change), request)
+    require_converged(found, which)
+    return found

@@ -7,14 +7,15 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from ..assimilation.budgeting import assimilation_of
-from ..assimilation.fourdvar import FourDVar, Search, parts_of_problem, solve_from
-from ..estimator.analysis import Analysis
+from ..analysis.analysis import Analysis, problem_of
+from ..analysis.search import require_converged, solved_again
+from ..estimator.optimum import Request
 from ..exceptions import InputError, TrustWarning
+from ..fourdvar.problem import FourDVar, script_of, with_terms
 from .evidence import BACKGROUND, BIAS, LENGTH, MEMORY, MODEL
-from .experiments import converged
+from .informed import eigenvectors, innovations_in, observed_subspace
 from .linearised import Linearised, Statistics
-from .posterior import Posterior, observed_subspace, subspace_of
+from .posterior import Posterior, informed_by_data
 
 MOST_ROUNDS = 5
 # Learnt errors can weigh a direction far more than the stated ones did.
@@ -51,7 +52,7 @@ class LearntNoise:
         All that, in words.
     """
 
-    analysis: Analysis[FourDVar]
+    analysis: Analysis
     table: pd.DataFrame
     biases: pd.Series
     gross: pd.DataFrame
@@ -61,10 +62,10 @@ class LearntNoise:
     def apply(self, problem: FourDVar) -> FourDVar:
         """A problem that is stated as this one was, such as on a finer mesh, with these errors."""
         ours, columns = self._statistics.evidence.table, ["time", "value", "std"]
-        theirs = parts_of_problem(problem).table if isinstance(problem, FourDVar) else ours[:0]
+        theirs = script_of(problem).terms.table if isinstance(problem, FourDVar) else ours[:0]
         if not ours[columns].equals(theirs.filter(columns)):
             raise InputError("That is not a FourDVar with the same observations and stated noise.")
-        return self._statistics.applied_to(problem)
+        return with_terms(problem, self._statistics.applied_to(script_of(problem).terms))
 
     def __repr__(self) -> str:
         if not self.findings:
@@ -110,7 +111,7 @@ def _described(analysis: Analysis, learnt: Statistics) -> LearntNoise:
 
 
 def learn_noise(
-    analysis: Analysis[FourDVar], *, rank: int = 500, posterior: Posterior | None = None
+    analysis: Analysis, *, rank: int = 500, posterior: Posterior | None = None
 ) -> LearntNoise:
     """Fit the statistics of the errors by their evidence, and solve again with them.
 
@@ -125,35 +126,40 @@ def learn_noise(
     posterior
         That of the analysis, with a ``tolerance`` of 1e-4 or less, to spare those sweeps.
     """
-    found = assimilation_of(analysis, "learn_noise")
-    parts, optimum, point = found.parts, found.optimum, found.optimum.point
-    if not all("std" in each.table for each in parts.observations):
+    stated = problem_of(analysis).require("learn_noise")
+    terms, optimum = stated.terms, stated.optimum
+    if not all(terms.joined(["std" in each.table for each in terms.observations])):
         raise InputError("learn_noise starts from independent errors: give the observations a std.")
-    for _ in range(MOST_ROUNDS):
-        if posterior is None:
-            space = observed_subspace(
-                parts, found.recording, point, rank, TOLERANCE, optimum.progress
-            )
-        else:
-            space, posterior = subspace_of(posterior, analysis), None
-        linear, learnt = Linearised(parts, found.innovations(point), space).learn()
-        start, expected, inverse = linear.optimum(learnt)
-        # Round-off in the gradient grows with the data's weight.
-        least = np.min(learnt.evidence.stds(learnt.parameters) / parts.table["std"])
-        rtol = max(optimum.rtol, min(optimum.rtol / least**2, 1e-3))
-        search = Search(
-            optimum.bounds, "l-bfgs", inverse, rtol, 1000, optimum.verify, optimum.progress
+    if any(weight != 1 for weight in terms.joined([each.weight for each in terms.data])):
+        raise InputError(
+            "The cost puts different factors on its misfits. For learn_noise, add them as they "
+            "are, and let each one's std say how much it counts."
         )
-        problem = learnt.applied_to(analysis.problem)
-        again = converged(solve_from(problem, start, search), "the problem with the learnt errors")
-        solved = assimilation_of(again, "learn_noise")
-        point, gap = solved.optimum.point, solved.residual_values - expected
-        if gap @ solved.parts.noise.solve(gap) <= STILL_LINEAR**2:
+    around = stated
+    for _ in range(MOST_ROUNDS):
+        if posterior is not None:
+            space, posterior = informed_by_data(analysis, posterior, rank, TOLERANCE)[0], None
+        elif terms.is_complete:
+            space = observed_subspace(around, terms.prior.action, rank, TOLERANCE)
+        else:
+            space, _ = eigenvectors(around, rank, TOLERANCE)
+        innovations, background = innovations_in(space, around)
+        linear, learnt = Linearised(terms, innovations, space).learn()
+        start, expected, inverse = linear.optimum(learnt, background)
+        # Round-off in the gradient grows with the data's weight.
+        least = np.min(learnt.evidence.stds(learnt.parameters) / terms.table["std"])
+        rtol = max(optimum.rtol, min(optimum.rtol / least**2, 1e-3))
+        request = Request(inverse, rtol=rtol, progress=optimum.progress)
+        found = solved_again(stated.restated(learnt.applied_to(terms)).at_point(start), request)
+        require_converged(found, "the problem with the learnt errors")
+        gap = found.residuals - expected
+        if gap @ found.terms.noise.solve(gap) <= STILL_LINEAR**2:
             break
+        around = stated.at_point(found.optimum.point)
     else:
         message = "The learnt errors did not settle, since the problem is far from linear."
         warnings.warn(message, TrustWarning, stacklevel=2)
     if least < FAR_TOO_CAUTIOUS:
         message = "The data have far less noise than is stated, if any. State a smaller std."
         warnings.warn(message, TrustWarning, stacklevel=2)
-    return _described(again, learnt)
+    return _described(Analysis(found), learnt)

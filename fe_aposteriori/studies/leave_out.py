@@ -8,35 +8,33 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from ..assimilation.budgeting import assimilation_of
-from ..estimator.analysis import Analysis
+from ..analysis.analysis import Analysis, problem_of
 from ..estimator.budget import uniform_readings
 from ..estimator.optimum import Request
 from ..estimator.qoi import QoI
 from ..exceptions import InputError
 from ..fields.arrays import Array
-from .posterior import Posterior, subspace_of
-from .posterior import posterior as low_rank_posterior
+from .informed import innovations_in
+from .posterior import Posterior, informed_by_data
 
-EXACT_TOLERANCE = 1e-8
+EXACT_TOLERANCE, MOST_DIRECTIONS = 1e-8, 2000
 
 
 class InnovationPrecision:
     """W = R⁻¹ − UᵀU with α, from which observations can be removed one group after another."""
 
     def __init__(self, analysis: Analysis, posterior: Posterior | None) -> None:
-        found = assimilation_of(analysis, "Leaving out observations", takes_loss=False)
-        problem = found.parts
-        posterior = posterior or low_rank_posterior(analysis, tolerance=EXACT_TOLERANCE)
-        self.posterior = posterior
-        observed = subspace_of(posterior, analysis).observed
-        self._weigh = problem.noise.solve
-        self.count = len(problem.table)
-        is_diagonal = problem.noise.kind == "diagonal"
-        self._diagonal = self._weigh(np.ones(self.count)) if is_diagonal else None
-        weighted = np.array([self._weigh(row) for row in observed])
-        self._factors = [(weighted / np.sqrt(1 + posterior.eigenvalues)[:, None]).T.copy()]
-        self.weighted_residuals = self._weigh(found.residual_values)
+        problem = problem_of(analysis).require("Leaving out observations", takes_loss=False)
+        noise = problem.terms.noise
+        self.space, values, self.posterior = informed_by_data(
+            analysis, posterior, MOST_DIRECTIONS, EXACT_TOLERANCE
+        )
+        self._weigh = noise.solve
+        self.count = problem.terms.count
+        self._diagonal = self._weigh(np.ones(self.count)) if noise.kind == "diagonal" else None
+        weighted = np.array([self._weigh(row) for row in self.space.observed])
+        self._factors = [(weighted / np.sqrt(1 + values)[:, None]).T.copy()]
+        self.weighted_residuals = self._weigh(problem.residuals)
 
     def apply(self, values: Array) -> Array:
         return self._weigh(values) - sum(u @ (values @ u) for u in self._factors)
@@ -101,13 +99,16 @@ def observation_impact(
     A table of the QoI's ``sensitivity`` to a bias; the ``impact`` s·(y − H(xᵇ)), which is how far
     the observations moved it from the background's value; and its change ``if_dropped``.
     """
-    found = assimilation_of(analysis, "observation_impact")
+    problem = problem_of(analysis).require("observation_impact")
     if by not in ("sensor", "variable", "time", None):
         raise InputError(f"by must be 'sensor', 'variable', 'time' or None, not {by!r}.")
-    problem, precision = found.parts, InnovationPrecision(analysis, posterior)
-    sensitivity = found.sensitivities(qoi, Request(precision.posterior)).data
-    innovations = problem.values - problem.predict(problem.background)
-    table = problem.table.assign(sensitivity=sensitivity, impact=sensitivity * innovations)
+    terms, precision = problem.terms, InnovationPrecision(analysis, posterior)
+    sensitivity = problem.by_data(qoi, Request(precision.posterior))
+    if terms.is_complete:
+        innovations = terms.values - problem.prediction(terms.background)
+    else:
+        innovations, _ = innovations_in(precision.space, problem)
+    table = terms.table.assign(sensitivity=sensitivity, impact=sensitivity * innovations)
     if by is None:
         left_out = precision.weighted_residuals / precision.diagonal()
         return table.assign(left_out_residual=left_out, if_dropped=-sensitivity * left_out)

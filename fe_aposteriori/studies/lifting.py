@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..estimator.covariance_kinds import Operator
+from ..estimator.lanczos import Operator
 from ..estimator.qoi import CalmForecast, Forecast, QoI
 from ..estimator.regularisation import regularisation
 from ..fields.arrays import Array, Layout
@@ -29,22 +29,24 @@ class Lifting:
     def prior(self) -> Operator:
         """The richer problem's B, or the inverse of its regularisation."""
         if self.fine.parts:
-            return self.fine.parts.prior.action
+            return self.fine.parts.terms.prior.action
         cost = self.fine.cost(np.empty(0))
         return regularisation(cost, cost.point, None).action
 
     def increment(self, values: Array, detail: Array | None = None) -> Array:
         """The lift of a change of the control, plus B times a fine dual ``detail``."""
-        if self.coarse.parts is None or self.coarse.parts.prior.depends_on_mesh:
+        if self.coarse.parts is None or self.coarse.parts.terms.prior.depends_on_mesh:
             return self.control.prolong(values) + (0.0 if detail is None else self.prior(detail))
         # Lifting B⁻¹ × values spares the finer B⁻¹ the kinks of a coarse field.
-        dual = self.control.prolong_dual(self.coarse.parts.prior.solve(values))
+        dual = self.control.prolong_dual(self.coarse.parts.terms.prior.solve(values))
         return self.prior(dual if detail is None else dual + detail)
 
     def point(self, values: Array) -> Array:
         if self.coarse.parts is None or self.fine.parts is None:
             return self.increment(values)
-        return self.fine.parts.background + self.increment(values - self.coarse.parts.background)
+        return self.fine.parts.terms.background + self.increment(
+            values - self.coarse.parts.terms.background
+        )
 
     def steps(self) -> Array:
         """Where each of the coarse problem's marked states is among the richer one's."""

@@ -5,26 +5,19 @@ from itertools import count
 
 import numpy as np
 
-from ..assimilation.formulation import Formulation
-from ..assimilation.fourdvar import FourDVar, parts_of_problem, variant
-from ..assimilation.observations import with_noise
-from ..estimator.covariance import Covariance, operator_of, scaled_covariance
-from ..estimator.covariance_kinds import CovarianceOperator, Operator
+from ..estimator.covariance import operator_of
+from ..estimator.covariance_kinds import CovarianceOperator
+from ..estimator.lanczos import Operator
 from ..estimator.laplace import Laplace
 from ..estimator.low_rank import Subspace
 from ..fields.arrays import Array, Layout
+from ..terms.cost_terms import Terms
+from ..terms.observations import with_noise
 from .evidence import BACKGROUND, CONVINCING, LENGTH, MODEL, Evidence, Parameters
 
 MOST_SIFTINGS = 10
 # Lengths are tried in steps of √2. One below a half would weigh directions that were not kept.
 RUNG, LOWEST_RUNG, HIGHEST_RUNG = np.log(2) / 2, -2, 8
-
-
-def _model_noise(parts: Formulation, parameters: Parameters) -> Covariance | None:
-    if parts.model_noise is None:
-        return None
-    factor, stretch = np.exp([parameters.get(name, 0.0) for name in (MODEL, LENGTH)])
-    return scaled_covariance(parts.model_noise, Layout([parts.model.space]), factor, stretch)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +28,18 @@ class Statistics:
     parameters: Parameters
     gains: dict[str, float]
 
-    def applied_to(self, problem: FourDVar) -> FourDVar:
-        evidence, parameters, parts = self.evidence, self.parameters, parts_of_problem(problem)
-        ends, stds = np.cumsum([0, *map(len, problem.observations)]), evidence.stds(parameters)
+    def applied_to(self, terms: Terms) -> Terms:
+        evidence, parameters = self.evidence, self.parameters
+        stds = evidence.stds(parameters)
+        places = [slice(own[0], own[-1] + 1) for own in terms.by_set(np.arange(terms.count))]
         observations = [
             with_noise(each, stds[rows], evidence.noise(parameters, rows).operator())
-            for each, rows in zip(problem.observations, map(slice, ends, ends[1:]))
+            for each, rows in zip(terms.observations, places)
         ]
-        shown, factor = parts.layout.shown, np.exp(parameters.get(BACKGROUND, 0.0))
-        covariance = shown.delist(scaled_covariance(problem.covariance, shown, factor))
-        changes = {"observations": observations, "covariance": covariance}
-        return variant(problem, **changes, model_noise=_model_noise(parts, parameters), loss=None)
+        logs = [parameters.get(name, 0.0) for name in (BACKGROUND, MODEL, LENGTH)]
+        background, model, length = np.exp(logs)
+        terms = terms.with_observations(observations, keeps_loss=False)
+        return terms.with_scaled_priors(background).with_scaled_priors(model, length, of_steps=True)
 
 
 def _under(prior: Operator, space: Subspace, layout: Layout) -> Subspace:
@@ -62,19 +56,21 @@ class Linearised:
     """In directions that B and Q scale one by one."""
 
     def __init__(
-        self, parts: Formulation, innovations: Array, space: Subspace, gross: Array | None = None
+        self, terms: Terms, innovations: Array, space: Subspace, gross: Array | None = None
     ) -> None:
-        self._parts = parts
-        in_background = np.arange(parts.layout.size) < parts.layout.shown.size
-        overlaps = parts.layout.dot(space.duals * in_background, space.directions.T)
+        self._terms = terms
+        in_background = np.arange(terms.layout.size) < terms.layout.shown.size
+        overlaps = terms.layout.dot(space.duals * in_background, space.directions.T)
         shares, turn = np.linalg.eigh((overlaps + overlaps.T) / 2)
-        self._space, self._in_background = space.turned(turn.T, parts.layout), in_background
-        variables = parts.table.variable
+        self._space, self._in_background = space.turned(turn.T, terms.layout), in_background
+        variables = terms.table.variable
         scale = "noise of " + variables if variables.nunique() > 1 else "noise"
-        table = parts.table[["time", "value", "std"]].assign(channel=parts.channels, scale=scale)
+        table = terms.table[["time", "value", "std"]].assign(channel=terms.channels, scale=scale)
         observed = self._space.observed.reshape(len(shares), len(table))
         gross = 0 * innovations if gross is None else gross
-        self._evidence = Evidence(table, innovations, observed, shares.clip(0, 1), gross)
+        self._evidence = Evidence(
+            table, innovations, observed, shares.clip(0, 1), gross, terms.is_complete
+        )
 
     def _sifted(self) -> Statistics:
         evidence = self._evidence
@@ -87,16 +83,16 @@ class Linearised:
         return Statistics(evidence, parameters, gains)
 
     def _stretched(self, log_length: float, gross: Array) -> "Linearised":
-        parts = replace(self._parts, model_noise=_model_noise(self._parts, {LENGTH: log_length}))
-        space = _under(parts.prior.action, self._space, parts.layout)
-        return Linearised(parts, self._evidence.innovations, space, gross)
+        terms = self._terms.with_scaled_priors(1.0, np.exp(log_length), of_steps=True)
+        space = _under(terms.prior.action, self._space, terms.layout)
+        return Linearised(terms, self._evidence.innovations, space, gross)
 
     @property
     def _has_length(self) -> bool:
-        parts = self._parts
-        if parts.model_noise is None or not self._evidence.sees_model_noise:
+        terms = self._terms
+        if terms.model_noise is None or not self._evidence.sees_model_noise:
             return False
-        one = operator_of(parts.model_noise, Layout([parts.model.space]), "model_noise")
+        one = operator_of(terms.model_noise, Layout(terms.layout.hidden[:1]), "model_noise")
         return one.stretched is not None
 
     def _best_length(self, found: Statistics) -> tuple["Linearised", float, float]:
@@ -127,9 +123,9 @@ class Linearised:
         parameters = {**found.evidence.cautious(found.parameters), **length}
         return linear, Statistics(found.evidence, parameters, found.gains | gains)
 
-    def optimum(self, learnt: Statistics) -> tuple[Array, Array, Laplace]:
+    def optimum(self, learnt: Statistics, background: Array) -> tuple[Array, Array, Laplace | None]:
         """With the learnt errors: the minimiser, its residuals, and the posterior."""
-        evidence, parameters, layout = learnt.evidence, learnt.parameters, self._parts.layout
+        evidence, parameters, layout = learnt.evidence, learnt.parameters, self._terms.layout
         logs = (parameters.get(name, 0.0) for name in (BACKGROUND, MODEL))
         factors = np.exp(2 * np.where(self._in_background, *logs))
         roots = np.sqrt(evidence.weights(parameters))[:, None]
@@ -138,7 +134,11 @@ class Linearised:
         # The Hessian in these directions is L Lᵀ, whose eigenvectors are L's left singular vectors.
         vectors, singular, _ = np.linalg.svd(lower)
         axes = [layout.combine(vectors.T, rows) for rows in (directions, duals)]
-        prior = CovarianceOperator("scaled", lambda dual: factors * self._parts.prior.action(dual))
+        prior = CovarianceOperator("scaled", lambda dual: factors * self._terms.prior.action(dual))
         laplace = Laplace(layout, prior, axes[0], axes[1], singular**2 - 1)
-        point = self._parts.background + layout.combine(inside, directions)
-        return point, evidence.innovations - inside @ observed, laplace
+        point = background + layout.combine(inside, directions)
+        return (
+            point,
+            evidence.innovations - inside @ observed,
+            laplace if self._terms.is_complete else None,
+        )

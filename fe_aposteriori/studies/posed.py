@@ -9,23 +9,24 @@ from typing import TypeAlias
 import firedrake as fd
 from pyadjoint import ReducedFunctional
 
-from ..assimilation.budgeting import Assimilation
-from ..assimilation.fourdvar import FourDVar, Search, limited, parts_of_problem, solve_from
-from ..assimilation.observations import noise_of
-from ..assimilation.sensors import numbering_of
-from ..estimator.analyse import cost_of, minimised
-from ..estimator.analysis import Analysis, optimum_of
-from ..estimator.clients import OwnTape
+from ..analysis.analyse import copier
+from ..analysis.analysis import Analysis, optimum_of, problem_of
+from ..analysis.problem import Author
+from ..analysis.search import Search, first_guess, searched, solved
 from ..estimator.qoi import require_arguments
 from ..exceptions import InputError, TrustWarning
 from ..fields.arrays import Array, Space
 from ..fields.cells import mesh_of
+from ..fourdvar.problem import FourDVar, limited, recorded_at, script_of
 from ..operators.library import Library
 from ..tape.blocks import recording
 from ..tape.cost import TapedCost
 from ..tape.members import local_part, require_one_member
+from ..terms.observations import noise_of
+from ..terms.sensors import numbering_of
 
 Builder: TypeAlias = Callable[..., FourDVar | ReducedFunctional]
+MOST_NEWTON_STEPS = 200
 
 
 class Posed:
@@ -33,13 +34,13 @@ class Posed:
 
     def __init__(self, problem: FourDVar | ReducedFunctional, cost: TapedCost | None) -> None:
         self.problem, self._cost = problem, cost
-        self.parts = parts_of_problem(problem) if isinstance(problem, FourDVar) else None
-        if self.parts and self.parts.model_noise is not None:
+        self.parts = script_of(problem) if isinstance(problem, FourDVar) else None
+        if self.parts and self.parts.terms.model_noise is not None:
             raise InputError(
                 "With model_noise each step adds an error, so a finer discretisation poses another "
                 "problem. Estimate the discretisation error without it."
             )
-        self.layout = self.parts.layout if self.parts else self._own_cost.layout
+        self.layout = self.parts.terms.layout if self.parts else self._own_cost.layout
 
     @classmethod
     def of(cls, analysis: Analysis) -> "Posed":
@@ -51,7 +52,7 @@ class Posed:
         return self._cost
 
     def cost(self, point: Array) -> TapedCost:
-        return self.parts.record(point).cost if self.parts else self._own_cost
+        return self.parts.record(point)[0] if self.parts else self._own_cost
 
     @cached_property
     def space(self) -> Space:
@@ -76,11 +77,14 @@ class Posed:
 
     def solve(self, start: Array | None, rtol: float, atol: float = 0.0) -> Analysis:
         if self.parts is None:
-            return minimised(self.problem, self._own_cost, start, rtol, atol)
+            cost, author = self._own_cost, Author(self.problem)
+            search = Search(None, "newton-cg", None, rtol, MOST_NEWTON_STEPS, True, False, atol)
+            first = first_guess(cost, cost.point if start is None else start, author)
+            return Analysis(searched(first, replace(search, may_stall=True)))
         if start is None:
             return self.problem.solve(rtol=rtol, progress=False)
         search = Search(None, "l-bfgs", None, rtol, 1000, True, False, atol)
-        return solve_from(self.problem, start, search)
+        return Analysis(solved(recorded_at(self.problem, start), search))
 
 
 def posed(
@@ -96,7 +100,9 @@ def posed(
         raise InputError(
             f"build must return a FourDVar or a ReducedFunctional, not a {type(problem).__name__}."
         )
-    cost = None if isinstance(problem, FourDVar) else cost_of(problem, library).keeping_all()
+    cost = None
+    if isinstance(problem, ReducedFunctional):
+        cost = copier(problem, None, None, True, None, library)([])[0].keeping_all()
     if (found := Posed(problem, cost)).mesh is not mesh:
         raise InputError("build must return a problem on the mesh that it is given.")
     return found
@@ -108,22 +114,20 @@ def keeping_all(analysis: Analysis) -> Analysis:
     require_one_member(optimum.cost.members, "The discretisation error")
     if optimum.cost.program.limit is None:
         return analysis
-    if not isinstance(problem, FourDVar):
-        optimum = replace(optimum, cost=optimum.cost.keeping_all())
-        return Analysis(problem, optimum, OwnTape(optimum))
-    parts = parts_of_problem(problem := limited(problem, None))
-    recorded = parts.record(optimum.point)
-    optimum = replace(optimum, cost=recorded.cost)
-    return Analysis(problem, optimum, Assimilation(parts, recorded, optimum))
+    if isinstance(problem, FourDVar):
+        whole = recorded_at(limited(problem, None), optimum.point)
+        return Analysis(replace(whole, optimum=replace(optimum, cost=whole.cost)))
+    optimum = replace(optimum, cost=optimum.cost.keeping_all())
+    return Analysis(replace(problem_of(analysis), optimum=optimum))
 
 
 def warn_if_the_cost_depends_on_the_mesh(coarse: Posed, fine: Posed) -> None:
     if coarse.parts is None or fine.parts is None:
         return
     reason = None
-    if coarse.parts.prior.depends_on_mesh:
+    if coarse.parts.terms.prior.depends_on_mesh:
         reason = "The prior is diagonal. Use Covariance.correlated or Covariance.white"
-    for before, after in zip(coarse.parts.observations, fine.parts.observations):
+    for before, after in zip(coarse.parts.terms.observations, fine.parts.terms.observations):
         by_value = noise_of(before).kind in ("diagonal", "dense", "full")
         if len(before) != len(after) and (by_value or not numbering_of(before.sensors)):
             reason = "The number of observations changes with the discretisation. Keep it fixed"

@@ -1,26 +1,24 @@
 """The posterior covariance, as the prior less a correction of low rank."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import firedrake as fd
 import numpy as np
 
-from ..assimilation.budgeting import Assimilation, assimilation_of
-from ..assimilation.formulation import Formulation
-from ..assimilation.recording import Recording
-from ..assimilation.sensors import Sensors
-from ..estimator.analysis import Analysis, client_of, duals_of, optimum_of
+from ..analysis.analysis import Analysis, problem_of
 from ..estimator.covariance import Seed
-from ..estimator.covariance_kinds import CovarianceOperator, Operator
+from ..estimator.covariance_kinds import CovarianceOperator
+from ..estimator.lanczos import Operator
 from ..estimator.laplace import Laplace
 from ..estimator.low_rank import Subspace, informed_subspace
 from ..estimator.optimum import Optimum
 from ..estimator.quasi_newton import approximate_inverse
-from ..exceptions import InputError, NumericalError, TrustWarning
-from ..fields.arrays import Array, Control, Layout
-from ..progress import progress_of
+from ..exceptions import InputError, NumericalError
+from ..fields.arrays import Array, Control, Layout, enlist
+from ..tape.blocks import apply_symmetric
+from ..terms.sensors import Sensors
+from .informed import eigenvectors, warn_of_what_is_left
 from .posterior_origin import Origin
 
 # An eigenvalue that is left out changes a variance by about that share of it.
@@ -32,7 +30,8 @@ class Posterior:
     """(B⁻¹ + Gᵀ R⁻¹ G)⁻¹ ≈ B − V diag(λ / (1 + λ)) Vᵀ, where G linearises the observations.
 
     On your own tape, with a robust loss, or with controls held at a bound, it is ∇²j⁻¹ in the same
-    form. With no prior, B is the inverse of the regularisation, and λ may be negative.
+    form. On your own tape, B is the covariance that `analyse` got as its ``preconditioner``, or
+    else the inverse of the regularisation, and λ may be negative.
 
     Pass it as the ``preconditioner`` of later solves and budgets, of this or a similar problem.
 
@@ -56,9 +55,13 @@ class Posterior:
         return f"<Posterior of rank {len(self.eigenvalues)}; the data fix {informed:.1f} unknowns>"
 
     def apply(self, dual: fd.Cofunction | Sequence[fd.Cofunction]) -> Control:
-        """The covariance times a ``Cofunction`` for each control."""
-        layout = self._laplace.layout
-        return layout.functions(self._laplace.solve(next(duals_of(dual, layout))))
+        """The covariance times a ``Cofunction`` for each control. The tape records it."""
+        layout, solve = self._laplace.layout, self._laplace.solve
+        values, duals = next(duals_of(dual, layout)), enlist(dual)
+        if not isinstance(duals[0], fd.Cofunction):  # Sensors, on which no tape depends.
+            return layout.functions(solve(values))
+        shown = lambda values: solve(layout.padded(values))[: layout.shown.size]
+        return layout.delist(apply_symmetric("covariance", shown, duals))
 
     def sample(self, seed: Seed) -> Control:
         """A draw of the control from the posterior."""
@@ -69,7 +72,8 @@ class Posterior:
         """The variance of each unknown, as a field.
 
         Beyond 2,000 unknowns, the part that the data leave untouched comes from seeded draws of
-        the prior, with a relative error of √(2 / samples).
+        the prior, with a relative error of √(2 / samples). A prior from your own operator has no
+        cheap draws, so it is applied once for each unknown, and the result is exact.
         """
         return self._laplace.layout.functions(self._laplace.variance(samples))
 
@@ -79,83 +83,45 @@ class Posterior:
         return np.array([layout.dot(row, solve(row)) for row in duals_of(sensors, layout)])
 
 
-def _warn_of_what_is_left(space: Subspace, rank: int, tolerance: float) -> None:
-    if space.left_out > max(tolerance, LARGEST_UNMENTIONED):
-        warnings.warn(
-            f"Rank {rank} leaves out eigenvalues up to {space.left_out:.3g}, so variances "
-            f"can be too large by a factor of about {1 + space.left_out:.3g}. Raise the rank; as a "
-            "preconditioner the result is still sound.",
-            TrustWarning,
-            stacklevel=4,
-        )
-
-
-def observed_subspace(
-    problem: Formulation,
-    recording: Recording,
-    point: Array,
-    rank: int,
-    tolerance: float,
-    progress: bool,
-    first: Array | None = None,
-) -> Subspace:
-    """The directions that a problem's data inform. ``first`` is a dual to start from."""
-    noise, rng = problem.noise, np.random.default_rng(0)
-    pull_back = lambda seen: recording.observe_transposed(point, noise.solve(seen))
-    with progress_of("Posterior", problem.layout.comm, progress) as report:
-        space = informed_subspace(
-            problem.layout,
-            problem.prior.action,
-            lambda direction: recording.observe(point, direction),
-            pull_back,
-            lambda: pull_back(noise.sample(rng)),
-            rank,
-            tolerance,
-            report,
-            first,
-        )
-    _warn_of_what_is_left(space, rank, tolerance)
-    return space
-
-
 def posterior(analysis: Analysis, *, rank: int = 2000, tolerance: float = 0.01) -> Posterior:
     """A low-rank posterior, for a tangent and an adjoint sweep per direction.
 
     It takes directions until their eigenvalues fall below ``tolerance``, which then bounds the
     relative error of any variance, or until there are ``rank`` of them.
     """
-    optimum, client = optimum_of(analysis), client_of(analysis)
-    if not isinstance(client, Assimilation) or optimum.held or client.parts.loss:
+    problem = problem_of(analysis)
+    optimum, terms = problem.optimum, problem.terms
+    if not (terms.count and terms.is_complete) or optimum.held or terms.loss:
         return _of_hessian(optimum, rank, tolerance)
-    parts = client.parts
-    space = observed_subspace(
-        parts, client.recording, optimum.point, rank, tolerance, optimum.progress
-    )
-    weighted = np.array([parts.noise.solve(row) for row in space.observed])
-    values, vectors = np.linalg.eigh(space.observed @ weighted.T)
-    values, space = values[::-1].clip(0), space.turned(vectors.T[::-1], parts.layout)
-    origin = Origin(client, space.observed, values, tolerance)
-    laplace = Laplace(parts.layout, parts.prior, space.directions, space.duals, values)
+    space, values = eigenvectors(problem, rank, tolerance)
+    origin = Origin(problem, space.observed, values, tolerance)
+    laplace = Laplace(terms.layout, terms.prior, space.directions, space.duals, values)
     return Posterior(values, space.left_out, optimum, laplace, space, origin)
+
+
+def _prior_of(optimum: Optimum) -> CovarianceOperator:
+    """The B that the Hessian is compared with, on the controls that are not held at a bound."""
+    given = optimum.prior or optimum.preconditioner
+    if not isinstance(given, CovarianceOperator):
+        return optimum.regularisation
+    return given if optimum.free is None else given.restricted(optimum.free)
 
 
 def _of_hessian(optimum: Optimum, rank: int, tolerance: float) -> Posterior:
     """With no sensors to apply apart, each direction takes a whole Hessian action."""
-    layout, rng, prior = optimum.layout, np.random.default_rng(0), optimum.regularisation
-    free = 1.0 if optimum.free is None else optimum.free
-    if (known := optimum.prior) is not None:
-        prior = CovarianceOperator("restricted", lambda dual: free * known.action(free * dual))
+    layout, rng, prior = optimum.layout, np.random.default_rng(0), _prior_of(optimum)
     hessian, action = optimum.solver.hessian, prior.action
+    source = prior if prior.draw else optimum.regularisation
 
     def restart() -> Array:
-        """A draw with the covariance ∇²j B ∇²j, which weighs no part by its units."""
-        return hessian(free * (known or prior).sample(rng))
+        """A draw with the covariance ∇²j B ∇²j, or one like it, which weighs no part by units."""
+        return hessian(source.sample(rng))
 
     with optimum.progress_of("Posterior", optimum.progress) as report:
         space = informed_subspace(
             layout, action, hessian, np.copy, restart, rank, tolerance, report, less_prior=True
         )
-    _warn_of_what_is_left(space, rank, tolerance)
+    warn_of_what_is_left(space, rank, tolerance, has_prior=optimum.prior is not None)
     projected = layout.dot(space.directions, space.observed.reshape(-1, layout.size).T)
     values, vectors = np.linalg.eigh((projected + projected.T) / 2)
     if np.any(values <= 0):
@@ -165,12 +131,21 @@ def _of_hessian(optimum: Optimum, rank: int, tolerance: float) -> Posterior:
     return Posterior(laplace.eigenvalues, space.left_out, optimum, laplace, space, None)
 
 
-def subspace_of(found: Posterior, analysis: Analysis) -> Subspace:
-    """Its directions, if this is the posterior of that analysis."""
-    if not isinstance(found, Posterior) or found._origin is None:
+def informed_by_data(
+    analysis: Analysis, given: Posterior | None, rank: int, tolerance: float
+) -> tuple[Subspace, Array, Posterior | None]:
+    """As `eigenvectors`, from a posterior if that is of this analysis and has them."""
+    problem = problem_of(analysis)
+    has_them = problem.terms.is_complete and not problem.terms.loss
+    if given is None and has_them:
+        given = posterior(analysis, rank=rank, tolerance=tolerance)
+    is_its_own = isinstance(given, Posterior) and given._optimum is problem.optimum
+    if given is None or (is_its_own and not has_them):
+        return *eigenvectors(problem, rank, tolerance), given
+    if not isinstance(given, Posterior) or given._origin is None or not problem.terms.is_complete:
         raise InputError("That is not a Posterior of a problem with these sensors.")
-    found._origin.require(assimilation_of(analysis, "This study"))
-    return found._space
+    given._origin.require(problem)
+    return given._space, given.eigenvalues, given
 
 
 @approximate_inverse.register

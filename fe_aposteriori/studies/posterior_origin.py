@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..assimilation.budgeting import Assimilation
+from ..analysis.problem import Problem
 from ..exceptions import InputError, NumericalError
 from ..fields.arrays import Array, parts_agree
 
@@ -16,26 +16,25 @@ class Origin:
     """
 
     def __init__(
-        self, found: Assimilation, observed: Array, eigenvalues: Array, tolerance: float
+        self, found: Problem, observed: Array, eigenvalues: Array, tolerance: float
     ) -> None:
         self._found, self._tolerance = found, tolerance
         self._observed, self._eigenvalues = observed, eigenvalues
-        problem, rng = found.parts, np.random.default_rng(1)
-        self._weigh, layout = problem.noise.solve, problem.layout
-        self._errors = np.array([problem.noise.sample(rng) for _ in range(PROBES)])
+        terms, rng = found.terms, np.random.default_rng(1)
+        self._weigh, layout = terms.noise.solve, terms.layout
+        self._errors = np.array([terms.noise.sample(rng) for _ in range(PROBES)])
         self._weighted = np.array([self._weigh(each) for each in self._errors])
         # S⁻¹ times a draw from N(0, S) stirs all directions alike, in any units.
         innovations = self._errors[0] + rng.standard_normal(len(observed)) @ observed
         self._weights = self._weigh(self._split(innovations)[0])
         self._signal = self._signal_of(found, found.optimum.point)
         self._dual = layout.combine(np.ones(1), rng.standard_normal((1, layout.size)))
-        self._spread = problem.prior.action(self._dual)
+        self._spread = terms.prior.action(self._dual)
 
-    def _signal_of(self, found: Assimilation, point: Array) -> Array:
+    def _signal_of(self, found: Problem, point: Array) -> Array:
         """G B Gᵀ times the weights."""
-        problem, recording = found.parts, found.recording
-        dual = recording.observe_transposed(point, self._weights)
-        return recording.observe(point, problem.prior.action(dual))
+        dual = found.observe_transposed(point, self._weights)
+        return found.observe(point, found.terms.prior.action(dual))
 
     def _split(self, values: Array) -> tuple[Array, Array]:
         """The residuals and the coordinates of the analysis of these innovations."""
@@ -47,12 +46,12 @@ class Origin:
         residuals, inside = self._split(values)
         return float(np.sqrt(residuals @ self._weigh(residuals) + inside @ inside))
 
-    def _change(self, found: Assimilation, point: Array) -> float:
+    def _change(self, found: Problem, point: Array) -> float:
         gap = self._norm(self._signal_of(found, point) - self._signal)
         return gap and gap / max(self._norm(self._signal), gap)
 
-    def _difference(self, found: Assimilation) -> str | None:
-        ours, theirs = self._found.parts, found.parts
+    def _difference(self, found: Problem) -> str | None:
+        ours, theirs = self._found.terms, found.terms
         same = lambda names: ours.table.filter(names).equals(theirs.table.filter(names))
         if ours.layout.spaces != theirs.layout.spaces:
             return "its control in another function space"
@@ -80,7 +79,7 @@ class Origin:
             f"predictions differs by {change:.2g}, where the tolerance is {self._tolerance:.2g}"
         )
 
-    def require(self, found: Assimilation) -> None:
+    def require(self, found: Problem) -> None:
         if found is not self._found and (difference := self._difference(found)):
             raise InputError(
                 f"That Posterior belongs to a problem with {difference}. Make one from this "

@@ -87,7 +87,7 @@ def _of_step(step: Step, mesh: fd.MeshGeometry, seen: set[FormEngine]) -> Iterat
         if step.misfit.terms is None:
             yield "a covariance or a sensor has no form that holds on any mesh"
     elif isinstance(step, Linear):
-        if step.kind in ("interpolate", "assemble"):
+        if step.kind in ("interpolate", "assemble", "covariance"):
             yield "it applies a matrix that was made for this mesh"
     elif not isinstance(step, Arithmetic | Combination):
         yield f"it has a step of the kind {step.kind!r}"

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 
-from ..estimator.analysis import Analysis, optimum_of
+from ..analysis.analysis import Analysis, optimum_of
 from ..estimator.qoi import QoI
 from ..exceptions import InputError
 from ..fields.arrays import Array, function, view

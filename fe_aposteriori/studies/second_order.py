@@ -7,17 +7,15 @@ import numpy as np
 import pandas as pd
 from firedrake import ConvergenceError
 
-from ..assimilation.budgeting import Assimilation
-from ..assimilation.fourdvar import parts_of_problem
-from ..estimator.analysis import Analysis, optimum_of
-from ..estimator.clients import OwnTape
+from ..analysis.analysis import Analysis, optimum_of, problem_of
+from ..analysis.change import Change
+from ..analysis.problem import Problem
 from ..estimator.hessian import Stop
 from ..estimator.inputs import Inputs, without_biases
-from ..estimator.optimum import Optimum
 from ..estimator.qoi import QoI
 from ..estimator.stated import Errors
 from ..exceptions import InputError, NumericalError, TrustWarning
-from .experiments import takes_inputs
+from .experiments import change_by, errors_times, require_stated
 
 DOUBTFUL = 0.05
 
@@ -56,26 +54,15 @@ class SecondOrderEstimate:
         return self.table.to_html()
 
 
-def _one_step(computed: Optimum, ideal: Optimum, rtol: float) -> Optimum:
+def _near_ideal(computed: Problem, change: Change, rtol: float) -> Analysis:
     """The ideal problem one Newton step from the computed optimum: O(ε²) from its own."""
-    step = computed.solver.solve(-ideal.cost.gradient(computed.point), Stop(rtol)).values
-    point = computed.point + step
-    point = point if computed.bounds is None else computed.bounds.clipped(point)
+    ideal, start = computed.changed_by(change), computed.optimum
+    step = start.solver.solve(-ideal.cost.gradient(start.point), Stop(rtol)).values
+    point = start.point + step
+    point = point if start.bounds is None else start.bounds.clipped(point)
     history = [(ideal.cost.value(point), np.nan)]
-    return replace(ideal, point=point, rtol=rtol, history=history, failure=None)
-
-
-def _near_ideal(
-    analysis: Analysis, errors: Errors | None, inputs: Inputs | None, rtol: float
-) -> Analysis:
-    computed = optimum_of(analysis)
-    if inputs is not None:
-        optimum = _one_step(computed, computed.shifted(without_biases(inputs)), rtol)
-        return Analysis(analysis.problem, optimum, OwnTape(optimum))
-    problem = analysis.problem.perturbed(errors, scale=-1.0)
-    recording = parts_of_problem(problem).record(computed.point)
-    optimum = _one_step(computed, replace(computed, cost=recording.cost), rtol)
-    return Analysis(problem, optimum, Assimilation(parts_of_problem(problem), recording, optimum))
+    optimum = replace(ideal.optimum, point=point, rtol=rtol, history=history, failure=None)
+    return Analysis(replace(ideal, optimum=optimum))
 
 
 def second_order_estimate(
@@ -86,17 +73,21 @@ def second_order_estimate(
     inputs: Inputs | None = None,
     rtol: float | None = None,
 ) -> SecondOrderEstimate:
-    """The effect of a problem's errors, or of its inputs' biases, for two more Hessian solves.
+    """The effect of a problem's errors and of its inputs' biases, for two more Hessian solves.
 
     It warns if the first-order estimate is off by more than 5 %. ``rtol`` is for those solves.
     """
-    if not takes_inputs(analysis, errors, None, inputs) and errors is None:
+    problem = problem_of(analysis)
+    require_stated(problem, errors, None, inputs)
+    if errors is None and inputs is None:
         raise InputError("second_order_estimate needs some errors, or inputs with a bias.")
     rtol = max(optimum_of(analysis).rtol, 1e-10) if rtol is None else rtol
     biases = lambda end: end.budget(qoi, errors, inputs=inputs, rtol=rtol).table.bias
     table = biases(analysis).to_frame("computed")
+    undone = change_by(errors_times(errors, -1.0, problem), problem)
+    undone += Change(shifts=without_biases(inputs or {}))
     try:
-        ideal = biases(_near_ideal(analysis, errors, inputs, rtol))
+        ideal = biases(_near_ideal(problem, undone, rtol))
         table["ideal"] = ideal.reindex(table.index, fill_value=0.0)
         table.loc["optimiser", "ideal"] = table.computed["optimiser"]
         reason = None

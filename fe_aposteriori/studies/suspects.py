@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..assimilation.budgeting import assimilation_of
-from ..assimilation.noise import NoiseOperators
-from ..estimator.analysis import Analysis
-from ..estimator.covariance_kinds import Operator
+from ..analysis.analysis import Analysis, problem_of
+from ..analysis.noise import data_noise, require_noise
+from ..estimator.lanczos import Operator
 from ..estimator.optimum import Request
 from ..estimator.qoi import QoI
 from ..estimator.stated import Noise
@@ -90,18 +89,19 @@ def suspect_sensors(
     channel's ``bias`` with ``bias_std``, a ``p_value`` that allows for the number of tests, whether
     it is a ``suspect``, the QoI's change ``if_dropped``, and its position.
     """
-    found = assimilation_of(analysis, "suspect_sensors")
+    found = problem_of(analysis).require("suspect_sensors")
     require_probability(false_alarm_rate, "false_alarm_rate")
-    problem, precision = found.parts, InnovationPrecision(analysis, posterior)
-    table = problem.table.assign(independent=problem.noise.kind == "diagonal")
-    sensitivity = found.sensitivities(qoi, Request(precision.posterior)).data
+    terms, precision = found.terms, InnovationPrecision(analysis, posterior)
+    table = terms.table.assign(independent=terms.noise.kind == "diagonal")
+    sensitivity = found.by_data(qoi, Request(precision.posterior))
     effects = dropping_effects(precision, sensitivity, table.sensor)
     excess = None
     if noise is not None:
-        true = NoiseOperators(problem, noise).data
-        excess = lambda values: true.action(values) - problem.noise.action(values)
+        require_noise(noise)
+        true, _ = data_noise(terms, noise)
+        excess = lambda values: true.action(values) - terms.noise.action(values)
 
-    remaining = dict(iter(table.groupby(problem.channels)))
+    remaining = dict(iter(table.groupby(terms.channels)))
     channels = len(remaining)
     results: dict[int, dict[str, float | str]] = {}
     for removals_left in range(min(MOST_REMOVED, channels // 4), -1, -1):
@@ -114,7 +114,7 @@ def suspect_sensors(
         precision.remove(remaining.pop(worst).index.to_numpy())
 
     position = [name for name in ("x", "y", "z", "latitude", "longitude") if name in table]
-    described = table.groupby(problem.channels)[["sensor", "variable", *position]].first()
+    described = table.groupby(terms.channels)[["sensor", "variable", *position]].first()
     ranking = described.join(pd.DataFrame.from_dict(results, orient="index"))
     ranking = (
         ranking.sort_values("log_p", kind="stable").drop_duplicates("sensor").set_index("sensor")

@@ -6,8 +6,8 @@ from typing import Any, overload
 
 import numpy as np
 
-from ..assimilation.fourdvar import FourDVar, parts_of_problem
-from ..estimator.analysis import Analysis, optimum_of
+from ..analysis.analysis import Analysis, problem_of
+from ..analysis.change import Change
 from ..estimator.budget import Budget
 from ..estimator.inputs import Inputs, scaled, without_biases
 from ..estimator.optimum import Request
@@ -15,7 +15,8 @@ from ..estimator.qoi import QoI
 from ..estimator.quasi_newton import Preconditioner
 from ..estimator.stated import Errors
 from ..exceptions import InputError
-from .experiments import converged, solve_again, solve_like, solved, takes_inputs
+from ..fourdvar.problem import FourDVar
+from .experiments import analysis_of, change_by, errors_times, require_stated, solved_with
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,32 +77,37 @@ def validate(  # type: ignore[misc]
     qoi
         One QoI, or a mapping from names to several; then the result is a mapping too.
     errors
-        What to add to a `FourDVar`.
+        What to add to the data, the background or the model.
     inputs
-        Instead, `Input`s with a ``bias``. The analysis that is given has those already, so it is
-        the perturbed one, and a private copy is solved again without them.
+        `Input`s with a ``bias``. The analysis that is given has those already, so the ideal problem
+        is a private copy that is solved again without them.
     scale
         A factor on the errors or the biases.
     preconditioner, rtol, max_iterations, progress
-        As for `FourDVar.solve`. By default the ideal analysis preconditions the perturbed problem.
+        As for `optimise`. By default the ideal analysis preconditions the perturbed problem.
     """
     request = Request(preconditioner, rtol=rtol, max_iterations=max_iterations, progress=progress)
-    given, qois = solved(ideal, request), list(qoi.values()) if isinstance(qoi, Mapping) else [qoi]
-    options: dict[str, Any] = {"rtol": max(rtol, 1e-10), "max_iterations": max_iterations}
-    if takes_inputs(given, errors, None, inputs):
-        options["inputs"] = inputs = scaled(inputs or {}, scale)
-        if not (shifts := without_biases(inputs)):
-            raise InputError("validate needs an Input with a bias. run_ensemble tests a std.")
-        # First, since they check the inputs and leave what the optimiser can use.
-        budgets = {id(each): given.budget(each, **options) for each in qois}
-        after, before = given, solve_again(optimum_of(given), shifts, request, "the ideal problem")
-    elif errors is None:
-        raise InputError("validate needs some errors, or inputs with a bias.")
-    else:
-        after = solve_like(given.problem.perturbed(errors, scale), given, request)
-        converged(after, "the perturbed problem")
-        before, errors = optimum_of(given), parts_of_problem(given.problem).scaled(errors, scale)
-        budgets = {id(each): after.budget(each, errors, **options) for each in qois}
+    given = analysis_of(ideal, request)
+    problem = problem_of(given)
+    qois = list(qoi.values()) if isinstance(qoi, Mapping) else [qoi]
+    require_stated(problem, errors, None, inputs)
+    errors = errors_times(errors, scale, problem)
+    inputs = inputs and scaled(inputs, scale)
+    without = Change(shifts=without_biases(inputs or {}))
+    if errors is None and not without:
+        raise InputError(
+            "validate needs some errors, or an Input with a bias. run_ensemble tests a std."
+        )
+    perturbed = solved_with(problem, change_by(errors, problem), request, "the perturbed problem")
+    after = given if perturbed is problem else Analysis(perturbed)
+    # First, since they check the inputs and leave what the optimiser can use.
+    budgets = {
+        id(each): after.budget(
+            each, errors, inputs=inputs, rtol=max(rtol, 1e-10), max_iterations=max_iterations
+        )
+        for each in qois
+    }
+    before = solved_with(problem, without, request, "the ideal problem").optimum
 
     def compare(qoi: QoI) -> Validation:
         budget = budgets[id(qoi)]

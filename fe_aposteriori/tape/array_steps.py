@@ -189,6 +189,12 @@ class Arithmetic(Step):
     def _at_point(self, *by: int) -> float:
         return float(_formula(self._operator, *by)(*self._point))
 
+    @property
+    def is_affine(self) -> bool:
+        """In the inputs that vary, at the latest values."""
+        varying = [index for index, each in enumerate(self.inputs) if each.varies]
+        return not any(self._at_point(i, j) for i in varying for j in varying)
+
     def forward(self, values: list[Array]) -> Array:
         self._point = [each[0] for each in values]
         return np.array([self._at_point()])
@@ -225,6 +231,10 @@ class Misfit(Protocol):
     @property
     def target(self) -> Array: ...
 
+    @property
+    def states_needed(self) -> int:
+        """How many of the first states of its run the sweeps must compute."""
+
     def apply(self, fields: Pieces) -> Array: ...
 
     def transpose(self, weighted: Array) -> Pieces: ...
@@ -242,9 +252,20 @@ class Misfit(Protocol):
 
 
 class LeastSquares(Step):
-    """A weighted, or a robust, least-squares term of a cost."""
+    """A weighted, or a robust, least-squares term ρ(A x − y) of a cost.
+
+    Attributes
+    ----------
+    prediction, weighted, prediction_tangent
+        A x, the slope ρ′ there, and the tangent of A x.
+    weight
+        The derivative of the cost by this term: the factor that the cost puts on it.
+    by_target
+        After a Hessian action, the derivative of its Lagrangian by y.
+    """
 
     kind = "misfit"
+    weight = 0.0
 
     def __init__(self, misfit: Misfit, fields: Sequence[Variable]) -> None:
         super().__init__(fields, None)
@@ -265,6 +286,7 @@ class LeastSquares(Step):
         return np.array([self.misfit.dot(self.prediction_tangent, self.weighted)])
 
     def adjoint(self, adjoint: Array, wanted: Sequence[bool]) -> Pieces:
+        self.weight = float(adjoint[0])
         return self.misfit.transpose(adjoint * self.weighted)
 
     def second_adjoint(self, second: Array | None, wanted: Sequence[bool]) -> Pieces:
@@ -272,7 +294,11 @@ class LeastSquares(Step):
         if self.output.tangent is not None and self.output.adjoint is not None:
             curvature = self.output.adjoint * self.curvature(self.prediction_tangent)
             weighted = plus(weighted, curvature)
-        return [None] * len(wanted) if weighted is None else self.misfit.transpose(weighted)
+        if weighted is None:
+            self.by_target = np.zeros_like(self.weighted)
+            return [None] * len(wanted)
+        self.by_target = -weighted
+        return self.misfit.transpose(weighted)
 
 
 class Refused(Step):

@@ -61,9 +61,7 @@ def first_wrong_step(sweeps: Sweeps, length: float) -> str | None:
     for step in sorted(sweeps.steps, key=lambda step: not isinstance(step, Foreign)):
         wanted = [each in sweeps.active for each in step.causes] + [False] * step.inert
         variables = (step.output, *step.inputs)
-        # Under a limit, what the misfits of a FourDVar read is no field, and differs by rank.
-        is_apart = sweeps.program.limit is not None and step.kind == "misfit"
-        if is_apart or any(each in sweeps.dropped for each in variables):
+        if any(each in sweeps.dropped for each in variables):
             continue
         if step.output.tangent is None or any(v.value.dtype == object for v in variables):
             continue

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse as sparse
 from pyadjoint import (
     AdjFloat,
     Block,
@@ -23,14 +24,15 @@ from pyadjoint import (
 from pyadjoint.block_variable import BlockVariable
 
 from ..exceptions import TapeError
-from ..fields.arrays import Array, fill, global_sum, to_array
+from ..fields.arrays import Array, Field, Layout, fill, function, global_sum, local_size, to_array
 from ..operators.library import Library
 from ..operators.slots import Terminal, is_uniform
-from .array_steps import Combination, Copy, LeastSquares, Linear, Misfit
+from .array_steps import Combination, Copy, LeastSquares, Linear, Map, Misfit, select
 from .builder import Builder
 from .checkpointing import sweeps_of
 from .conversion import Kept, as_array, as_object, checkpoint_of, space_of
 from .forgetful import ForgetfulTape
+from .numbers import Numbers
 from .program import Program, Sweeps
 from .step import Variable
 from .stock import has_schedule
@@ -81,8 +83,35 @@ class Reading:
     bypassed: Variable | None = None
 
 
+def source_of(item: OverloadedType) -> BlockVariable:
+    """The tape's variable for what an object holds now."""
+    reader = Block()
+    reader.add_dependency(item)
+    return reader.get_dependencies()[0]
+
+
+def _link(reading: Reading) -> None:
+    reading.source = source_of(reading.item)
+    kept = checkpoint_of(reading.source)
+    if not reading.variable.holds(kept):
+        reading.bypassed = Variable(reading.variable.space, kept.copy())
+
+
+def read_now(field: fd.Function) -> Reading:
+    """For a block that is recorded later, when the field may hold something else."""
+    reading = Reading(field, Variable(space_of(field), to_array(field)))
+    if annotate_tape():
+        _link(reading)
+    return reading
+
+
 class ProgramBlock(Block):
-    """A program with one result. Its values follow the tape's, whoever has changed those."""
+    """A program with one result. Its values follow the tape's, whoever has changed those.
+
+    A misfit also names the ``states`` of the run that it observes, whether it reads them or not.
+    """
+
+    states: Sequence[BlockVariable] = ()
 
     def __init__(
         self,
@@ -110,10 +139,10 @@ class ProgramBlock(Block):
             item = reading.item
             if isinstance(item, fd.Constant) and item.block_variable.creation_timestep < 0:
                 continue
-            self.add_dependency(item)
-            reading.source = self.get_dependencies()[-1]
-            if not reading.variable.holds(kept := checkpoint_of(reading.source)):
-                reading.bypassed = Variable(reading.variable.space, kept.copy())
+            if reading.source is None:
+                _link(reading)
+            assert reading.source is not None
+            self.get_dependencies().append(reading.source)
 
     def forget(self) -> None:
         """Keep no field that the tape can compute again, and share those that it cannot."""
@@ -122,7 +151,7 @@ class ProgramBlock(Block):
             step.output.value = None  # type: ignore[assignment]
         for reading, source in self._taped:
             variable = reading.variable
-            if is_uniform(reading.item) or reading.bypassed:
+            if isinstance(reading.item, Numbers) or is_uniform(reading.item) or reading.bypassed:
                 continue
             if source.creation_timestep >= 0 and not source.is_control:
                 variable.value = None  # type: ignore[assignment]
@@ -159,7 +188,10 @@ class ProgramBlock(Block):
     def recompute(self, markings: bool = False) -> None:
         if not (output := self.get_outputs()[0]).is_control:
             self._follow_tape(next(iter(self._traces.values()), None) or self._sweeps(markings))
-            output.checkpoint = as_object(self.result.value, output.output)
+            if isinstance(output.output, Numbers):
+                output.output.values = self.result.value
+            else:
+                output.checkpoint = as_object(self.result.value, output.output)
 
     @no_annotations
     def evaluate_tlm(self, markings: bool = False) -> None:
@@ -245,8 +277,13 @@ class Recorder(Builder):
         self._readings[id(terminal)].is_guess = False
         return variable
 
+    def use(self, reading: Reading) -> Variable:
+        """What was read earlier."""
+        self._readings[id(reading)] = reading
+        return reading.variable
+
     def finish(
-        self, result: Variable, into: fd.Function | None = None, tag: str | None = None
+        self, result: Variable, into: fd.Function | Numbers | None = None, tag: str | None = None
     ) -> tuple[OverloadedType, ProgramBlock]:
         """The result, in a new object unless it goes ``into`` one, and its block."""
         with stop_annotating():
@@ -255,7 +292,11 @@ class Recorder(Builder):
         block = ProgramBlock(self.program, list(self._readings.values()), result, tag)
         if (tape := get_working_tape() if annotate_tape() else None) is not None:
             block.depend_on_readings()
-        if result.space is None:
+        output: OverloadedType
+        if isinstance(into, Numbers):
+            into.values = result.value
+            output = into
+        elif result.space is None:
             output = AdjFloat(result.value[0])
         else:
             new = tape.field_in if isinstance(tape, ForgetfulTape) else fd.Function
@@ -277,6 +318,31 @@ def weighted_sum(weights: Array, field: fd.Function) -> float:
     return recorder.finish(recorder.add(step))[0]
 
 
+def apply_symmetric(kind: str, operator: Map, fields: Sequence[Field]) -> list[Field]:
+    """A fixed symmetric operator, from some fields end to end to their duals, on the tape."""
+    layout = Layout.of(fields)
+    spaces = [space.dual() for space in layout.spaces]
+    if not annotate_tape():
+        images = layout.split(operator(layout.join(fields)))
+        return [function(space, image) for space, image in zip(spaces, images)]
+
+    def entry(row: int, column: int) -> Map:
+        """One block of the operator. Its transpose is the block at (column, row)."""
+
+        def apply(values: Array) -> Array:
+            pieces = [values if k == column else None for k in range(len(spaces))]
+            return layout.split(operator(layout.join_pieces(pieces)))[row]
+
+        return apply
+
+    results = []
+    for row, space in enumerate(spaces):
+        recorder = Recorder()
+        terms = [(recorder.lookup(f), entry(row, k), entry(k, row)) for k, f in enumerate(fields)]
+        results.append(recorder.finish(recorder.add(Linear(kind, space, *terms)))[0])
+    return results
+
+
 def combine(
     weights: Sequence[float],
     fields: Sequence[fd.Function],
@@ -293,7 +359,29 @@ def combine(
     return recorder.finish(result)[0]
 
 
-def least_squares(misfit: Misfit, fields: Sequence[fd.Function]) -> AdjFloat:
+def least_squares(
+    misfit: Misfit, readings: Sequence[Reading], states: Sequence[BlockVariable] = ()
+) -> AdjFloat:
+    """The term ρ(A x − y) of what was read. ``states`` are those of the run that it observes."""
     recorder = Recorder()
-    step = LeastSquares(misfit, [recorder.lookup(field) for field in fields])
-    return recorder.finish(recorder.add(step))[0]
+    step = LeastSquares(misfit, [recorder.use(each) for each in readings])
+    value, block = recorder.finish(recorder.add(step))
+    block.states = states
+    return value
+
+
+def component(field: fd.Function, index: int) -> fd.Function:
+    """A copy of one part of a mixed field."""
+    recorder, parts = Recorder(), list(field.function_space())
+    start = sum(local_size(part) for part in parts[:index])
+    where = slice(start, start + local_size(parts[index]))
+    return recorder.finish(recorder.add(select(recorder.lookup(field), where, parts[index])))[0]
+
+
+def sample(field: fd.Function, matrix: sparse.csr_array) -> Reading:
+    """H x as a few numbers on the tape, where each rank has its own columns of H."""
+    recorder, comm = Recorder(), field.comm
+    apply = lambda values: global_sum(comm, matrix @ values)
+    step = Linear("sample", None, (recorder.lookup(field), apply, lambda dual: dual @ matrix))
+    numbers = recorder.finish(recorder.add(step), into=Numbers(np.empty(0)))[0]
+    return Reading(numbers, Variable(None, numbers.values), source=numbers.block_variable)

@@ -9,6 +9,7 @@ from pyadjoint import AdjFloat
 from pyadjoint.block_variable import BlockVariable
 
 from ..fields.arrays import Array, Space, function, is_real, local_size, view
+from .numbers import Numbers
 
 
 def space_of(item: object) -> Space | None:
@@ -33,6 +34,8 @@ def as_array(item: object, space: Space | None) -> Array:
     """
     if isinstance(item, fd.MeshGeometry):
         item = item.coordinates
+    if isinstance(item, Numbers):
+        return item.values
     if isinstance(item, Real | np.ndarray):
         values, uniform = np.asarray(item, dtype=float).ravel(), True
     elif isinstance(item, fd.Function | fd.Cofunction | fd.Constant):
@@ -51,6 +54,8 @@ def as_object(values: Array, like: object, dual: bool = False) -> object:
         return function(space.dual() if dual else space, values)
     if isinstance(like, fd.Constant):
         return fd.Constant(values.reshape(like.ufl_shape))
+    if isinstance(like, Numbers):
+        return values.copy()
     if isinstance(like, np.ndarray):
         return values.reshape(like.shape).copy().view(type(like))
     return AdjFloat(values[0])

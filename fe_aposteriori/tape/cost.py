@@ -2,8 +2,9 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Self, TypeVar
 
 import firedrake as fd
@@ -14,7 +15,7 @@ from pyadjoint import AdjFloat, ReducedFunctional, stop_annotating
 from ..exceptions import InputError, TapeError, TrustWarning
 from ..fields.arrays import Array, Layout, function, global_sum
 from ..operators.library import Library
-from .array_steps import Mark
+from .array_steps import Combination, LeastSquares, Mark, Misfit
 from .blocks import recording
 from .checkpointing import CheckpointedSweeps, sweeps_of
 from .compiled import Compiled, following_a_control, require_functional
@@ -66,7 +67,8 @@ class TapedCost:
     """A reduced cost j(θ) and its derivatives, each at the point that it is asked for.
 
     It has a copy of the program to itself, so no answer depends on the calls that came before.
-    It is the sum of the terms that the ``members`` of an ensemble hold.
+    It is the sum of what the ``members`` of an ensemble hold. Its least-squares steps
+    are its ``terms``.
     """
 
     def __init__(
@@ -88,6 +90,7 @@ class TapedCost:
         self.states, self.index = list(states), Index.of(tape)
         self.shifts: Shifts = ()
         self._frozen: Collection[Step] = ()
+        self._lacking: list[tuple[float, Step]] = []
         self._take_copy(())
 
     def _take_copy(self, shifts: Shifts, keep_all: bool = False) -> Copies:
@@ -98,7 +101,11 @@ class TapedCost:
         self.states = [copies[each] for each in self.states]
         self.shifts = [*self.shifts, *shifts]
         shift(self.program, self.index, shifts)
+        needed = ancestors(self.program.steps, [self.cost])
+        self.terms = [step for step in needed if isinstance(step, LeastSquares)]
         self._results = [self.cost, *self.states, *self.index.numbers.values()]
+        for term in self.terms:
+            self._results += self.index.runs.get(term.output, [])[: term.misfit.states_needed]
         # The states count as sources, since model errors enter through all of them.
         self.sweeps = sweeps_of(self.program, self.controls + self.states, self._results)
         self.used = {
@@ -117,11 +124,51 @@ class TapedCost:
         (other := copy.copy(self))._take_copy((), keep_all=True)
         return other
 
-    def shifted(self, shifts: Shifts = ()) -> Self:
-        """The same cost on variables of its own, with something added to some inputs."""
+    def shifted(self, shifts: Shifts = (), misfits: Mapping[int, Misfit] | None = None) -> Self:
+        """The same cost on variables of its own, with something added to some inputs.
+
+        ``misfits`` take the place of those that some of the ``terms`` have, by position.
+        """
         other = copy.copy(self)
         other._take_copy(shifts)
+        for position, misfit in (misfits or {}).items():
+            other.terms[position].use(misfit)
         return other
+
+    def observing(self, misfit: Misfit, steps: Sequence[Step], inputs: Sequence[Variable]) -> Self:
+        """A copy with one more term, the last, of ``inputs`` that some further steps compute."""
+        other = copy.copy(self)
+        term = LeastSquares(misfit, inputs)
+        total = Combination([(1.0, self.cost), (0.0, term.output)], None)
+        for step in (*steps, term, total):
+            step.output.varies = True
+        other.program = replace(self.program, steps=[*self.program.steps, *steps, term, total])
+        other.cost = total.output
+        other._take_copy(())
+        return other
+
+    def rescale(self, scale: float) -> None:
+        self._has_gradient &= scale == self.scale
+        self.scale = scale
+
+    def curvature_of(self, point: Array, steps: Collection[Step], direction: Array) -> float:
+        """v·∇²j v, for the part of the cost that some of this member's numbers make."""
+        self.gradient(point)
+        seeds = {step.output: step.output.or_zero(step.output.adjoint) for step in steps}
+        curvature = 0.0
+        if seeds:
+            self._has_gradient = False
+            sweeps = sweeps_of(self.program, self.controls, list(seeds))
+            pieces = self.layout.split(direction.copy())
+            sweeps.forward()
+            sweeps.adjoint(seeds)
+            sweeps.tangent(dict(zip(self.controls, pieces)))
+            sweeps.second_adjoint({})
+            pairs = zip(self.controls, pieces)
+            curvature = sum(
+                v.dot(v.or_zero(v.second), own) for v, own in pairs if v in sweeps.active
+            )
+        return global_sum(self.members, float(curvature))
 
     @contextmanager
     def tracing(self, inputs: Sequence[Variable]) -> Iterator[None]:
@@ -138,13 +185,16 @@ class TapedCost:
 
     @contextmanager
     def freezing(self, steps: Collection[Step]) -> Iterator[None]:
-        """Inside it, the derivatives are those of the cost with these terms held constant."""
+        """Inside it, the cost lacks these terms."""
+        self.gradient(self.point)
+        self._lacking = [(step.output.or_zero(step.output.adjoint)[0], step) for step in steps]
         usual, self._frozen, self._has_gradient = self.sweeps, steps, False
         self.sweeps = sweeps_of(self.program, self.controls + self.states, self._results, steps)
         try:
             yield
         finally:
             self.sweeps, self._frozen, self._has_gradient = usual, (), False
+            self._lacking = []
 
     @property
     def point(self) -> Array:
@@ -162,7 +212,8 @@ class TapedCost:
         with failing_together(self.members):
             has_moved = self.sweeps.forward()
         self._has_gradient = had_gradient and not has_moved
-        return global_sum(self.members, float(self.cost.value[0]) * self.scale)
+        lacking = sum(weight * step.output.value[0] for weight, step in self._lacking)
+        return global_sum(self.members, float(self.cost.value[0] * self.scale - lacking))
 
     def of_controls(self, slot: str) -> Array:
         own = np.concatenate([each.or_zero(getattr(each, slot)) for each in self.controls])

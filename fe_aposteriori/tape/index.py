@@ -30,12 +30,15 @@ class Index:
         The others.
     numbers
         The recorded numbers that were asked for as results.
+    runs
+        For the result of each misfit, all the states of the run that it observes.
     """
 
     fixed: dict[int, tuple[Item, list[Variable]]]
     varying: set[int]
     controls: set[int]
     numbers: dict[BlockVariable, Variable]
+    runs: dict[Variable, list[Variable]]
 
     @classmethod
     def of(cls, tape: Compiled) -> Self:
@@ -47,13 +50,15 @@ class Index:
             elif isinstance(versions.item, fd.Function | fd.Cofunction | fd.Constant):
                 fixed.setdefault(id(versions.item), (versions.item, []))[1].extend(versions.held)
         fixed = {key: entry for key, entry in fixed.items() if key not in varying}
-        return cls(fixed, varying, {id(each.output) for each in reader.controls}, tape.extras)
+        controls = {id(each.output) for each in reader.controls}
+        return cls(fixed, varying, controls, tape.extras, reader.runs)
 
     def on(self, copies: Mapping[Variable, Variable]) -> "Index":
         own = lambda held: [copies[each] for each in dict.fromkeys(held)]
         fixed = {key: (item, own(held)) for key, (item, held) in self.fixed.items()}
         numbers = {source: copies[each] for source, each in self.numbers.items()}
-        return Index(fixed, self.varying, self.controls, numbers)
+        runs = {copies[term]: [copies[each] for each in run] for term, run in self.runs.items()}
+        return Index(fixed, self.varying, self.controls, numbers, runs)
 
     def held_by(self, item: Item) -> list[Variable]:
         return list(dict.fromkeys(self.fixed.get(id(item), (item, []))[1]))

@@ -64,6 +64,7 @@ class Reader(History):
         self._moves = Counter(mesh for block in blocks if (mesh := _moved_by(block)))
         self._first_parts: dict[Variable, tuple[Variable, slice]] = {}
         self._marks = 0
+        self.runs: dict[Variable, list[Variable]] = {}
         for number, block in enumerate(blocks):
             if block.get_outputs():
                 self._read_block(number, block)
@@ -201,6 +202,8 @@ class Reader(History):
         self.program.shapes |= block.program.shapes
         for source in block.kept_inputs.keys() & self.controls.keys():
             self.kept_inputs.setdefault(source, block.kept_inputs[source])
+        if block.states:
+            self.runs[variables[block.result]] = [self.of(each) for each in block.states]
         return variables[block.result]
 
     def lookup(self, terminal: fd.Function | fd.Constant) -> Variable:

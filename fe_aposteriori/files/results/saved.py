@@ -15,10 +15,8 @@ from mpi4py import MPI
 from pyadjoint import no_annotations
 
 from ... import __version__
-from ...assimilation.budgeting import Assimilation, Sensitivities
-from ...assimilation.errors import require_errors
-from ...assimilation.observations import per_name
-from ...estimator.analysis import Analysis, client_of, optimum_of
+from ...analysis.analysis import Analysis, optimum_of, problem_of
+from ...analysis.change import background_error, model_estimate, require_errors
 from ...estimator.budget import Budget, uniform_readings
 from ...estimator.factors import ImpactFactors, weights_of
 from ...estimator.stated import Errors, PerObservation
@@ -31,6 +29,7 @@ from ...models.boundaries import boundary_names, name_boundaries
 from ...models.model import Model
 from ...process import on_first_rank
 from ...tape.members import require_one_member
+from ...terms.observations import per_name
 from . import saved_inputs
 from .field_store import FieldReader, FieldWriter
 from .saved_impact import control_rows, control_values, described, restored
@@ -83,10 +82,12 @@ class SavedResults:
             raise InputError(f"There is no saved budget {name!r}, only {list(self.budget_tables)}.")
         if name not in self._backgrounds:
             raise InputError(
-                "Errors describe a FourDVar. Integrate an input's error against its field in "
-                f"sensitivities[{name!r}]."
+                "Errors describe a FourDVar, or a cost with fa.misfit and fa.prior. Integrate an "
+                f"input's error against its field in sensitivities[{name!r}]."
             )
         require_errors(errors)
+        if errors.model is not None and not weights_of(self.impacts[name]).states:
+            raise InputError("An error of the model's steps needs states, and none were marked.")
         same = model and model.space == self.space and np.array_equal(model.times, self.times)
         if errors.forcing is not None and not same:
             raise InputError(
@@ -94,13 +95,15 @@ class SavedResults:
                 "Heat(saved.space, saved.times)."
             )
         table = self.observations[name]
-        found = Sensitivities(
-            self.impacts[name], table.sensitivity.to_numpy(), self._backgrounds[name]
-        )
+        impact = self.impacts[name]
+        layout = weights_of(impact).layout
+        shift = background_error(errors, layout)
         parts = {
-            "data": found.data @ _data_errors(table, errors.data),
-            "background": found.background_bias(errors),
-            "model": found.model_bias(errors, model).total,
+            "data": table.sensitivity.to_numpy() @ _data_errors(table, errors.data),
+            "background": 0.0 if shift is None else layout.dot(self._backgrounds[name], shift),
+            "model": model_estimate(impact, errors, model).total
+            if weights_of(impact).states
+            else 0.0,
         }
         return pd.Series(parts | {"total": sum(parts.values())}, name=name)
 
@@ -162,8 +165,9 @@ def _entry(
         weights = weights_of(impact)
         if analysis is None or weights.point is not optimum_of(analysis).point:
             raise InputError(f"The budget {name!r} must be saved with the Analysis that gave it.")
-        if isinstance(client := client_of(analysis), Assimilation):
-            by_background = client.parts.prior.solve(weights.influence)
+        terms = problem_of(analysis).terms
+        if terms.priors:
+            by_background = terms.inverse_of_priors(weights.influence)
             entry["background"] = control_rows(weights.layout, by_background, fields, dual=True)
         if found := result.sensitivities:
             entry["inputs"] = [[key, saved_inputs.described(found[key], fields)] for key in found]
@@ -201,7 +205,8 @@ def save_results(
         layout = weights.layout
         if other.layout.spaces != layout.spaces or layout.sum(other.point != weights.point):
             raise InputError("The results that are saved together must be of one optimum.")
-    has_model = analysis is not None and isinstance(client_of(analysis), Assimilation)
+    has_model = analysis is not None and problem_of(analysis).author.model is not None
+    has_times = analysis is not None and bool(problem_of(analysis).terms.count and weights.states)
     has_inputs = any(isinstance(each, Budget) and each.sensitivities for each in given)
     is_plain = weights.states and weights.scale == 1 and not has_inputs
     version = 1 if is_plain and (has_model or analysis is None) else 2
@@ -212,7 +217,7 @@ def save_results(
         "mesh": mesh.name,
         "sphere_resolution": sphere.resolution_of(mesh),
         "boundaries": list(boundary_names(mesh).items()),
-        "times": analysis.problem.model.times.tolist() if analysis and has_model else None,
+        "times": problem_of(analysis).times.tolist() if analysis and has_times else None,
         "warnings": [str(each) for each in warnings],
         "qois": [_entry(str(name), each, analysis, fields) for name, each in results.items()],
     }

@@ -8,7 +8,8 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from ..estimator.covariance import require_covariance_matrix
-from ..estimator.covariance_kinds import CovarianceOperator, Operator
+from ..estimator.covariance_kinds import CovarianceOperator
+from ..estimator.lanczos import Operator
 from ..exceptions import InputError
 from ..fields.arrays import Array
 from ..fields.numbering import Numbering

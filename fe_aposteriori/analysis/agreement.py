@@ -1,7 +1,8 @@
 """Whether the answer holds across the data: what leaving out each group of them would change.
 
 Without a group that has gradient g and Hessian H, the QoI moves by ∇E·(∇²j − H)⁻¹ g. The budget
-says how far that may be, since it is the difference of two answers with the same errors.
+says how far that may be, since it is the difference of two answers with the same errors. That
+is the test. The change itself is from a refit, since without a group the optimum may be far away.
 """
 
 import warnings
@@ -12,20 +13,25 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..estimator.advice import UNEXPLAINED
+from ..estimator.budget import Budget
+from ..estimator.minimise import minimise
+from ..estimator.optimum import Answer, Optimum, Request
+from ..estimator.qoi import LinearisedQoI, evaluate
 from ..exceptions import InputError, NumericalError, TrustWarning
 from ..fields.arrays import Array, Layout, is_real
-from .advice import UNEXPLAINED
-from .budget import Budget
-from .groups import Group, LeaveOut
+from .data_groups import data_groups
+from .groups import Group, LeaveOut, groups_of_inputs
 from .ledger import Ledger
-from .optimum import Answer, Optimum, Request
-from .qoi import LinearisedQoI
+from .problem import needs_sensors
 
 # The chance that some group of a kind is said to disagree, where the budget is right.
 SIGNIFICANCE = 0.01
 MOST_SCALARS = 4
 # Directions in which the expected changes correlate this closely count as one.
 DEGENERATE = 1e-3
+# A change beyond this share of the std is found by Newton's method, to this accuracy.
+WORTH_A_REFIT, REFIT, MOST_REFITS = 0.25, 3e-3, 20
 COLUMNS = ["kind", "group", "change", "expected", "p_value"]
 
 
@@ -69,6 +75,26 @@ class _Comparison:
     def _between(self, left: list[Answer], right: list[Answer]) -> Array:
         return np.array([[self._ledger.covariance(a, b) for b in right] for a in left])
 
+    def _refitted(self, other: Optimum) -> float:
+        """The change of the QoI at the optimum of a cost that lacks a group."""
+        linear, guess = self._watched[0], other.solver.learnt()
+        gradient = other.cost.gradient(other.point) * (1.0 if other.free is None else other.free)
+        minimum = minimise(
+            other.cost,
+            other.point,
+            method="newton-cg",
+            measure=guess,
+            preconditioner=None,
+            bounds=other.bounds,
+            rtol=0.0,
+            atol=REFIT * np.sqrt(abs(other.layout.dot(gradient, guess(gradient)))),
+            max_iterations=MOST_REFITS,
+            report=lambda *_: None,
+        )
+        if minimum.failure:
+            raise NumericalError(minimum.failure)
+        return evaluate(linear.qoi, other.cost, minimum.point) - linear.value
+
     def of(self, group: Group) -> tuple[float, float, float]:
         """The change that known errors do not explain, its expected size, and its p-value."""
         if group.without is None:
@@ -78,12 +104,16 @@ class _Comparison:
         try:
             with group.without():
                 rest = self._answers(other, self._watched)
+                first_order = -rest[0].impact.optimiser_error
+                is_large = abs(first_order) > WORTH_A_REFIT * np.sqrt(self._covariance[0, 0])
+                correction = self._refitted(other) - first_order if is_large else 0.0
         except NumericalError:
             return np.nan, np.nan, np.nan
         changes = (self._errors - self._errors_of(rest)).sum(axis=1)
         cross = self._between(rest, self._whole)
         covariance = self._between(rest, rest) + self._covariance - cross - cross.T
-        return changes[0], np.sqrt(max(covariance[0, 0], 0)), _p_value(changes, covariance)
+        expected = np.sqrt(max(covariance[0, 0], 0))
+        return changes[0] + correction, expected, _p_value(changes, covariance)
 
 
 def _excess(rows: pd.DataFrame, variance: float) -> float:
@@ -95,7 +125,7 @@ def _excess(rows: pd.DataFrame, variance: float) -> float:
 
 
 def _finding(kind: str, rows: pd.DataFrame, value: float) -> str:
-    # A change is of first order, and good to a digit or two.
+    # A change is good to a digit or two.
     digits = lambda change: 2 + int(np.log10(1 + abs(value / (change or 1.0))))
     rows = rows[rows.disagrees].sort_values("change", key=abs, ascending=False)
     cases = [
@@ -112,7 +142,17 @@ def with_agreement(
     budget: Budget, ledger: Ledger, linear: LinearisedQoI, answer: Answer, leave_out: LeaveOut
 ) -> Budget:
     """With ``left_out``, and a row for each kind of group that disagrees."""
-    groups = ledger.client.groups(leave_out, ledger.on_tape, answer)
+    if (
+        ledger.data
+        and not isinstance(leave_out, list | tuple)
+        or not ledger.problem.terms.has_others
+    ):
+        if ledger.data is None:
+            raise InputError(needs_sensors("leave_out"))
+        groups = data_groups(ledger.problem, leave_out, ledger.data, answer)
+    else:
+        inputs = {each.name: each.on_tape for each in ledger.inputs if each.on_tape}
+        groups = groups_of_inputs(ledger.optimum.cost, leave_out, inputs)
     if not budget.std > 0:
         raise InputError(
             "leave_out compares with the budget's std, which is 0: no random error is stated, "

@@ -1,4 +1,4 @@
-"""The blocks of time and the sensors of a 4D-Var problem, as groups to leave out."""
+"""The blocks of time and the sensors of a problem's misfits, as groups to leave out."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -7,12 +7,13 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from ..estimator.groups import Group, LeaveOut
+from ..estimator.optimum import Answer
 from ..exceptions import InputError
 from ..fields.arrays import Array
-from .formulation import Formulation
-from .recording import Recording
+from .groups import Group, LeaveOut
+from .problem import Problem
 from .sensor_inputs import owners
+from .sources import DataSource
 
 # So many sensors get a Hessian solve. Where there are more, each is small, and first order will do.
 MOST_SOLVED = 12
@@ -27,15 +28,17 @@ def _blocks(times: Array, count: int) -> Iterator[tuple[str, Array]]:
 
 
 def data_groups(
-    parts: Formulation, recording: Recording, blocks: LeaveOut, effects: Array, variances: Array
+    problem: Problem, blocks: LeaveOut, data: DataSource, answer: Answer
 ) -> list[Group]:
-    """``effects`` and ``variances`` are each observation's, to first order."""
+    terms = problem.terms
+    effects = -answer.reading.data * (problem.residuals - data.errors)
+    variances = data.shares(answer, answer)
     if not isinstance(blocks, Integral) or blocks < 2:
         raise InputError(f"leave_out is a number of blocks of time, such as 4, not {blocks!r}.")
-    without = lambda mask: partial(recording.leaving_out, mask)
-    times = parts.table.time.to_numpy()
+    without = lambda mask: partial(problem.leaving_out, mask)
+    times = terms.table.time.to_numpy()
     groups = [Group("blocks of time", n, without(mask)) for n, mask in _blocks(times, int(blocks))]
-    sensors = np.concatenate([owners(each) for each in parts.observations])
+    sensors = np.concatenate(terms.joined([owners(each) for each in terms.observations]))
     sums = (
         pd.DataFrame({"effect": effects, "variance": variances}).groupby(sensors, sort=False).sum()
     )

@@ -1,32 +1,33 @@
 """A solved inverse problem, and the questions that it answers."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, singledispatch
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar, cast
 
 import firedrake as fd
 import pandas as pd
 
+from ..estimator.budget import Budget, JointBudget
+from ..estimator.factors import ImpactFactors
+from ..estimator.hessian import Stop
+from ..estimator.inputs import Inputs
+from ..estimator.lanczos import Operator
+from ..estimator.optimum import Optimum, Request
+from ..estimator.profile import profile_interval
+from ..estimator.qoi import QoI
+from ..estimator.quasi_newton import Preconditioner, approximate_inverse
+from ..estimator.stated import Errors, Noise
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, Layout, enlist
 from ..tape.members import in_common_order
+from ..terms.sensors import Sensors, channels_as_duals
 from .agreement import with_agreement
-from .budget import Budget, JointBudget
-from .clients import Client, OwnTape
-from .covariance_kinds import Operator
-from .factors import ImpactFactors
 from .groups import LeaveOut
-from .hessian import Stop
-from .inputs import Inputs
 from .ledger import Ledger
-from .optimum import Optimum, Request
-from .profile import profile_interval
-from .qoi import QoI
-from .quasi_newton import Preconditioner, approximate_inverse
-from .stated import Errors, Noise
+from .problem import Problem, needs_sensors
 
-Problem = TypeVar("Problem")
+Given = TypeVar("Given")
 
 
 class Discretisation(Protocol):
@@ -43,18 +44,19 @@ def belongs_to(error: object, analysis: object, impact: ImpactFactors) -> bool:
     return False
 
 
-@singledispatch
-def duals_of(where: object, layout: Layout) -> Iterator[Array]:
-    """Functionals of the control. Sensors register themselves, and give one for each channel."""
+def _duals_of(where: object, layout: Layout) -> Iterable[Array]:
+    """Functionals of the control. Sensors give one for each channel."""
+    if isinstance(where, Sensors):
+        return channels_as_duals(where, layout)
     duals = enlist(where)
     spaces = [each.function_space().dual() for each in duals if isinstance(each, fd.Cofunction)]
     if spaces != layout.shown.spaces:
         raise InputError("Expected a Cofunction in the dual space of each control.")
-    yield layout.join(duals)
+    return [layout.join(duals)]
 
 
-class Analysis(Generic[Problem]):
-    """The minimiser θᵃ of a cost, as `analyse` and `FourDVar.solve` return it.
+class Analysis(Generic[Given]):
+    """The minimiser θᵃ of a cost, as `optimise`, `analyse` and `FourDVar.solve` return it.
 
     Attributes
     ----------
@@ -68,17 +70,19 @@ class Analysis(Generic[Problem]):
         The ``cost`` and the norm of the ``gradient`` at each iteration that is known.
     """
 
-    def __init__(self, problem: Problem, optimum: Optimum, client: Client) -> None:
-        self.problem, self._optimum, self._client = problem, optimum, client
+    def __init__(self, problem: Problem) -> None:
+        optimum = problem.optimum
+        self._problem, self._optimum = problem, optimum
+        self.problem = cast(Given, problem.author.given)
         self.control: Control = optimum.layout.functions(optimum.point)
         self.converged = optimum.failure is None
         history = pd.DataFrame(optimum.history, columns=["cost", "gradient"])
-        self.history = history.rename_axis("iteration")
+        self.history = optimum.unit * history.rename_axis("iteration")
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         state += f" after {self.iterations} iterations"
-        if isinstance(self._client, OwnTape):
+        if self._problem.author.causes:
             state = "near an optimum" if self.converged else "NOT near an optimum"
         if self._optimum.bounds is not None:
             state += f"; {self.held} of {self._optimum.layout.dimension} controls held at a bound"
@@ -105,7 +109,10 @@ class Analysis(Generic[Problem]):
     @property
     def residuals(self) -> pd.DataFrame:
         """The table of the observations, with the ``residual`` y − H(x) of each."""
-        return self._client.residuals()
+        terms = self._problem.terms
+        if not terms.count:
+            raise InputError(needs_sensors("A table of residuals"))
+        return terms.table.assign(residual=self._problem.residuals)
 
     def evaluate(self, qoi: QoI) -> float:
         """The value of a QoI."""
@@ -165,21 +172,21 @@ class Analysis(Generic[Problem]):
         qoi
             A function of the control, a `Forecast`, or a number that was recorded on your tape.
         errors, noise
-            For a `FourDVar`: its known errors, which make the budget's biases, and the covariances
-            of its random ones, by default R and B.
+            For the data, the background and the model: their known errors, which make the budget's
+            biases, and the covariances of their random ones, by default R and B.
         inputs
-            An `Input` for each further row, by name. With none, the budget of your own tape lists
-            all that it reads, by what a change of 1 % does to the QoI.
+            An `Input` for each further row, by name. With none, and no `misfit` or `prior`, the
+            budget lists all that the tape reads, by what a change of 1 % does to the QoI.
         leave_out
-            Tests whether the answer holds across the data, for a short Hessian solve a group, and
-            adds an "unexplained" row if not. For a `FourDVar` a number of blocks of time, such as
-            4; each sensor is left out too. On your own tape, the names of the inputs that are data.
+            Tests whether the answer holds across the data, by a short refit without each group,
+            and adds an "unexplained" row if not. It is a number of blocks of time, such as 4; each
+            sensor is left out too. With no `misfit`, it is the names of the inputs that are data.
         discretisation
             The QoI's `DiscretisationError`, which adds a line for space and one for time.
         preconditioner, method, rtol, max_iterations, verify, progress
             As for `impact_factors`.
         """
-        ledger = Ledger(self._optimum, self._client, errors, noise, inputs)
+        ledger = Ledger(self._problem, errors, noise, inputs)
         request = Request(preconditioner, method, rtol, max_iterations, verify, progress)
         (linear,) = ledger.linearised({"": qoi}).values()
         answer = ledger.answer(linear, request)
@@ -213,7 +220,7 @@ class Analysis(Generic[Problem]):
         if not isinstance(discretisation, Mapping) or not discretisation.keys() <= qois.keys():
             raise InputError("discretisation must map the QoIs' names to DiscretisationErrors.")
         qois = {n: qois[n] for n in in_common_order(self._optimum.cost.members, qois, "QoIs")}
-        ledger = Ledger(self._optimum, self._client, errors, noise, inputs)
+        ledger = Ledger(self._problem, errors, noise, inputs)
         request = Request(preconditioner, method, rtol, max_iterations, verify, progress)
         answers = {n: ledger.answer(q, request) for n, q in ledger.linearised(qois).items()}
         budgets = {}
@@ -228,9 +235,10 @@ class Analysis(Generic[Problem]):
 
         Its ends are the least and the greatest QoI at which the cost has risen by z²/2, with
         z = 1.96 for 95 %. So it covers the errors that the cost weighs, and no other rows of a
-        budget. ``scale`` times the cost must be minus the log of the posterior, as it is for a
-        `FourDVar`: for a plain sum of squares with noise σ, it is 1 / (2 σ²).
+        budget. ``scale`` times the cost must be minus the log of the posterior, which a `misfit`
+        makes sure of. For a plain sum of squares with noise σ, it is 1 / (2 σ²).
         """
+        scale = scale if scale == 1 else scale * self._optimum.unit
         return profile_interval(self._optimum, qoi, level, scale)
 
     def covariance_columns(
@@ -247,13 +255,16 @@ class Analysis(Generic[Problem]):
             self._optimum.layout,
             Stop(rtol, max_iterations),
         )
-        return [layout.functions(solver.solve(row, stop).values) for row in duals_of(where, layout)]
+        return [
+            layout.functions(solver.solve(row, stop).values) for row in _duals_of(where, layout)
+        ]
 
 
 def optimum_of(analysis: Analysis) -> Optimum:
     if not isinstance(analysis, Analysis):
         raise InputError(
-            f"Expected an Analysis, from analyse or solve(), not a {type(analysis).__name__}."
+            f"Expected an Analysis, from optimise, analyse or solve(), "
+            f"not a {type(analysis).__name__}."
         )
     return analysis._optimum
 
@@ -263,9 +274,9 @@ def states_at(analysis: Analysis, steps: Sequence[int]) -> list[fd.Function]:
     return analysis._optimum.cost.state_values(analysis._optimum.point, steps)
 
 
-def client_of(analysis: Analysis) -> Client:
+def problem_of(analysis: Analysis) -> Problem:
     optimum_of(analysis)
-    return analysis._client
+    return analysis._problem
 
 
 @approximate_inverse.register

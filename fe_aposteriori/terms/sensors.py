@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from pyadjoint import stop_annotating
 from ufl.classes import Expr
 
-from ..estimator.analysis import duals_of
 from ..estimator.uniform import is_all_ones, uniform_values
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, Layout, Space, enlist, function, global_sum, view
@@ -255,8 +254,7 @@ def sensors_of_table(model: Model, table: Table) -> tuple[Sensors, Array]:
     return sensors, rows.groupby(keys, sort=False).ngroup().to_numpy()
 
 
-@duals_of.register
-def _channels_as_duals(sensors: Sensors, layout: Layout) -> Iterator[Array]:
+def channels_as_duals(sensors: Sensors, layout: Layout) -> Iterator[Array]:
     if sensors.space != layout.spaces[0] or sensors._nonlinear:
         raise InputError("The sensors must be linear, and on the first control's space.")
     for channel in range(len(sensors)):

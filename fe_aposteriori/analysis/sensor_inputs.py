@@ -16,10 +16,13 @@ from ..fields.cells import mesh_of
 from ..fields.points import evaluation_matrix
 from ..models import geography
 from ..models.sphere import RADIUS
+from ..tape.array_steps import LeastSquares
 from ..tape.cost import TapedCost
-from .misfits import Sampling, interpolation_in_time
-from .observations import Observations, channels_of
-from .sensors import AXES, Sensors, matrix_of, nonlinear_part_of, numbering_of
+from ..terms.data_term import DataTerm
+from ..terms.observations import Observations, channels_of
+from ..terms.runs import run_as_swept
+from ..terms.sampling import Sampling, interpolation_in_time
+from ..terms.sensors import AXES, Sensors, matrix_of, nonlinear_part_of, numbering_of
 
 # The step of a difference, as a share of the shortest edge. At a node it averages both slopes.
 STEP = 0.02
@@ -75,8 +78,9 @@ class SensorInputs:
     gradient of the misfit, the QoI's derivative is w·H_p μ − s·H_p x.
     """
 
-    def __init__(self, observations: Observations, grid: Array) -> None:
-        self._observations, self._grid = observations, grid
+    def __init__(self, term: DataTerm) -> None:
+        observations = term.observations
+        self._observations, self._grid = observations, term.times
         table, sensors, self._owners = (
             observations.table,
             observations.sensors,
@@ -118,20 +122,16 @@ class SensorInputs:
     def offsets_with(self, errors: Array) -> list[str]:
         return list(self._offsets[np.unique(self._channel[errors != 0])])
 
-    def gradient(self, by_data: Array, slope: Array, cost: TapedCost) -> Array:
-        step_of, comm = {state: k for k, state in enumerate(cost.states)}, cost.layout.comm
-        read = {k for _, sampling, _ in self._derivatives for k in sampling.steps}
-        seen: dict[int, list[tuple[Array, Array]]] = {}
-        for step in cost.sweeps.revisited() if read else ():
-            if (k := step_of.get(state := step.output, -1)) in read:
-                tangent = state.or_zero(state.tangent)
-                seen[k] = [(H @ state.value, H @ tangent) for _, _, H in self._derivatives]
+    def gradient(self, by_data: Array, slope: Array, cost: TapedCost, step: LeastSquares) -> Array:
+        steps = {k for _, sampling, _ in self._derivatives for k in sampling.steps}
+        matrices = [matrix for *_, matrix in self._derivatives]
+        seen = {}
+        for k, value, tangent in run_as_swept(cost, step, self._observations.sensors, steps):
+            seen[k] = [(matrix @ value, matrix @ tangent) for matrix in matrices]
         parts = [np.bincount(self._channel, by_data * self._units)]
         for index, (_, sampling, _) in enumerate(self._derivatives):
-            values, tangents = map(
-                sampling.of_channels, map(list, zip(*(seen[k][index] for k in sampling.steps)))
-            )
-            parts.append(
-                np.bincount(self._owner, global_sum(comm, slope * tangents - by_data * values))
-            )
+            values = sampling.of_channels([seen[k][index][0] for k in sampling.steps])
+            tangents = sampling.of_channels([seen[k][index][1] for k in sampling.steps])
+            own = global_sum(cost.layout.comm, slope * tangents - by_data * values)
+            parts.append(np.bincount(self._owner, own))
         return np.concatenate(parts)

@@ -31,7 +31,7 @@ class Observations:
         The observation operator.
     times
         Any times within the model's window, in any order. Between two of the model's times the
-        prediction is interpolated linearly.
+        prediction is interpolated linearly. For a steady problem, None and one row of values.
     values
         A row for each time and a column for each channel, with NaN where a value is missing. For
         `Sensors.of_field`, also a ``Function`` for each time.
@@ -55,18 +55,19 @@ class Observations:
     def __init__(
         self,
         sensors: Sensors,
-        times: Sequence[float],
-        values: ArrayLike | Sequence[fd.Function],
+        times: Sequence[float] | None,
+        values: ArrayLike | fd.Function | Sequence[fd.Function],
         std: PerObservation | None = None,
         *,
         covariance: ArrayLike | Covariances | None = None,
         integrate: bool = False,
     ) -> None:
         self.sensors = sensors
-        grid = np.array(times, dtype=float, ndmin=1)
+        self._is_steady = times is None
+        grid = np.array(0.0 if times is None else times, dtype=float, ndmin=1)
         if grid.ndim != 1 or not np.isfinite(grid).all():
             raise InputError("The times of the observations must be a list of finite numbers.")
-        wide = self._wide(values, len(grid))
+        wide = self._wide([values] if isinstance(values, fd.Function) else values, len(grid))
         self._present: Array | None = ~np.isnan(wide)
         rows, channels = np.nonzero(self._present)
         self._set_rows(grid[rows], channels, wide[rows, channels])
@@ -169,6 +170,17 @@ def noise_of(observations: Observations) -> CovarianceOperator:
     return observations._noise
 
 
+def is_steady(observations: Observations) -> bool:
+    """Whether they were given no times. Their table has the time 0."""
+    return observations._is_steady
+
+
+def at_time(observations: Observations, time: float) -> Observations:
+    other = copy.copy(observations)
+    other.table, other._is_steady = observations.table.assign(time=time), False
+    return other
+
+
 def with_noise(observations: Observations, stds: Array, noise: CovarianceOperator) -> Observations:
     other = copy.copy(observations)
     other.table, other._noise = observations.table.assign(std=stds), noise
@@ -190,7 +202,7 @@ def listed(
 ) -> Observations:
     """Independent observations, each with its own time and channel."""
     result = object.__new__(Observations)
-    result.sensors, result._present = sensors, None
+    result.sensors, result._present, result._is_steady = sensors, None, False
     result._set_rows(times, channels, values)
     result._set_std(std)
     return result

@@ -1,12 +1,17 @@
 """The ways in for a tape that the user has recorded and optimised."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from pyadjoint import ReducedFunctional
 from pyadjoint.block_variable import BlockVariable
 
+from ..estimator.bounds import Bounds, Limits
+from ..estimator.factors import ImpactFactors, weights_of
+from ..estimator.optimum import Optimum, Request
+from ..estimator.qoi import QoI
+from ..estimator.quasi_newton import Preconditioner, as_preconditioner
 from ..exceptions import InputError, TapeError, TrustWarning
 from ..fields.arrays import Array, Control
 from ..fields.checks import checked_control, require_finite
@@ -19,16 +24,8 @@ from ..tape.history import name_of
 from ..tape.members import Functional, local_part, members_of, require_alike
 from ..tape.trajectory import Trajectory
 from .analysis import Analysis
-from .bounds import Bounds, Limits
-from .clients import FAR, NEAR, OwnTape, not_an_optimum
-from .factors import ImpactFactors, weights_of
-from .minimise import minimise
-from .optimum import Optimum, Request
-from .qoi import QoI
-from .quasi_newton import Preconditioner, as_preconditioner
-from .regularisation import regularisation
-
-MOST_NEWTON_STEPS = 200
+from .ledger import FAR, NEAR, not_an_optimum
+from .problem import Author, Problem
 
 
 def stock_replay_error(functional: ReducedFunctional, tape: Compiled) -> str | None:
@@ -56,20 +53,22 @@ def _causes(functional: ReducedFunctional, tape: Compiled, has_bounds: bool) -> 
     return f"Likely causes: the optimiser stopped early; it was held by {bounds}; or {lost}."
 
 
-def _optimum(
+def copier(
     given: Functional,
-    at: Control,
+    at: Array | None,
     trajectory: Trajectory | None,
     check_replay: bool,
     limit: float | None,
-) -> tuple[Optimum, Compiled]:
-    layout, members = layout_of(functional := local_part(given)), members_of(given)
-    point, original = checked_control(at, layout, "at"), original_of(functional)
-    require_alike(members, point, layout.comm, "at differs between the members of the Ensemble.")
+    library: Library | None = None,
+) -> Callable[[Sequence[BlockVariable]], tuple[TapedCost, Compiled]]:
+    """Makes private copies of a user's cost, with some recorded numbers among their results."""
+    functional, members = local_part(given), members_of(given)
+    layout, original, scale = layout_of(functional), original_of(functional), functional.scale
     limit = limit_of(functional) if limit is None else limit
 
     def copy_with(numbers: Sequence[BlockVariable]) -> tuple[TapedCost, Compiled]:
-        tape = compiled(original, layout.split(point), numbers, limit)
+        optimum = None if at is None else layout.split(at)
+        tape = compiled(original, optimum, numbers, limit, library)
         states = [] if trajectory is None else marked_states(tape, trajectory)
         cost = TapedCost(tape, layout, states, scale, members)
         # `accelerate` has made this test, or was told not to.
@@ -77,7 +76,20 @@ def _optimum(
             raise TapeError(f"{tape.flaw} {SKIP_CHECK}")
         return cost, tape
 
-    scale = functional.scale
+    return copy_with
+
+
+def _optimum(
+    given: Functional,
+    at: Control,
+    trajectory: Trajectory | None,
+    check_replay: bool,
+    limit: float | None,
+) -> tuple[Optimum, Compiled]:
+    layout, members = layout_of(local_part(given)), members_of(given)
+    point = checked_control(at, layout, "at")
+    require_alike(members, point, layout.comm, "at differs between the members of the Ensemble.")
+    copy_with = copier(given, point, trajectory, check_replay, limit)
     cost, tape = copy_with([])
     warn_of_misplaced_marks(cost)
     return Optimum(cost, point, recompile=lambda numbers: copy_with(numbers)[0]), tape
@@ -134,45 +146,15 @@ def analyse(
         optimum.preconditioner = as_preconditioner(preconditioner, layout)
     gradient = optimum.cost.gradient(point)
     require_finite(np.append(gradient, optimum.cost.value(point)), layout.comm, "the cost")
-    optimum.history = [(optimum.cost.value(point), optimum.solver.norm(gradient))]
     causes = _causes(local_part(functional), tape, bounds is not None)
+    problem = Problem.at(optimum, Author(functional, causes))
+    optimum.history = [(optimum.cost.value(point), optimum.solver.norm(gradient / optimum.unit))]
     if optimum.is_far(FAR):
         if check_replay:
             _refuse_stock_replay(local_part(functional), tape)
         optimum.failure = "the point that was given is not an optimum"
         warnings.warn(f"This point is not an optimum of the cost. {causes}", TrustWarning, 2)
-    return Analysis(functional, optimum, OwnTape(optimum, causes))
-
-
-def cost_of(functional: ReducedFunctional, library: Library | None = None) -> TapedCost:
-    """For a tape that has only been recorded."""
-    layout, limit = layout_of(functional), limit_of(functional)
-    tape = compiled(original_of(functional), limit=limit, library=library)
-    if tape.flaw and not isinstance(functional, Accelerated):
-        raise TapeError(tape.flaw)
-    return TapedCost(tape, layout, [], functional.scale)
-
-
-def minimised(
-    functional: ReducedFunctional, cost: TapedCost, start: Array | None, rtol: float, atol: float
-) -> Analysis[ReducedFunctional]:
-    """By Newton's method, by default from the point at which the tape was recorded."""
-    start = cost.point if start is None else start
-    found = minimise(
-        cost,
-        start,
-        method="newton-cg",
-        measure=regularisation(cost, start, None).action,
-        preconditioner=None,
-        rtol=rtol,
-        atol=atol,
-        max_iterations=MOST_NEWTON_STEPS,
-        report=lambda *_: None,
-    )
-    optimum = Optimum(cost, found.point, None, found.inverse_hessian, rtol=rtol, progress=False)
-    optimum.history = found.history
-    optimum.failure = None if found.is_enough(MOST_NEWTON_STEPS) else found.failure
-    return Analysis(functional, optimum, OwnTape(optimum))
+    return Analysis(problem)
 
 
 def impact_factors(
@@ -232,6 +214,7 @@ def impact_factors(
     optimum, tape = _optimum(functional, at, trajectory, check_replay, memory_limit)
     if preconditioner is not None:
         optimum.preconditioner = as_preconditioner(preconditioner, optimum.layout)
+    optimum = Problem.at(optimum, Author(functional)).optimum
     request = Request(None, method, rtol, max_iterations, verify, progress)
     impact = optimum.answer(optimum.linearise(qoi), request).impact
     line = (weights_of(impact).influence, impact.optimiser_error, impact.posterior_variance)

@@ -11,6 +11,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Division, Expr, Product, Sum, Zero
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..estimator.inputs import Term, variables_read
 from ..exceptions import InputError
 from ..operators.form_engine import FormEngine
 from ..tape.cost import TapedCost
@@ -18,7 +19,6 @@ from ..tape.form_steps import FunctionalStep
 from ..tape.members import in_common_order
 from ..tape.program import ancestors
 from ..tape.step import Step, Variable
-from .inputs import Term, variables_read
 
 # A number of blocks of time, or the names of inputs that are data.
 LeaveOut: TypeAlias = int | Sequence[str]
@@ -35,7 +35,7 @@ class Group:
     first_order: tuple[float, float] = (0.0, 0.0)
 
 
-def _has_other_terms(step: Step, reached: set[Variable]) -> bool:
+def has_other_terms(step: Step, reached: set[Variable]) -> bool:
     """Whether a form adds a curved term without the data, as a regularisation is."""
     if not (isinstance(step, FunctionalStep) and isinstance(step.engine, FormEngine)):
         return False
@@ -68,7 +68,7 @@ def _misfits(cost: TapedCost, name: str, terms: Sequence[Term]) -> set[Step]:
             raise InputError(f"The input {name!r} drives the model, so it cannot be left out.")
         if step.output.space is not None or not step.output.varies:
             reached.add(step.output)
-        elif _has_other_terms(step, reached):
+        elif has_other_terms(step, reached):
             raise InputError(
                 f"The misfit of {name!r} is assembled together with a term that does not read it, "
                 "which would be left out with it. Assemble the two apart, and add the numbers."
@@ -85,7 +85,7 @@ def groups_of_inputs(
 ) -> list[Group]:
     if not isinstance(names, list | tuple) or len(set(names)) < 2 or set(names) - set(inputs):
         raise InputError(
-            "On your own tape, leave_out lists two or more of the inputs that are data, such as "
+            "With no fa.misfit, leave_out lists two or more of the inputs that are data, such as "
             f"one for each sensor or block of time. The inputs are {list(inputs)}."
         )
     names = in_common_order(cost.members, names, "inputs in leave_out")

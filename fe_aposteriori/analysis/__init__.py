@@ -1,0 +1,1 @@
+"""A solved problem: how it is found, its sources of error, and their budget."""

@@ -1,1 +1,0 @@
-"""Observations, covariances, the 4D-Var cost, its minimisation and its error budget."""

@@ -1,0 +1,1 @@
+"""Records the 4D-Var cost of a model."""

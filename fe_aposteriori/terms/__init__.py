@@ -1,0 +1,1 @@
+"""The terms of a cost that say what is data and what is prior."""

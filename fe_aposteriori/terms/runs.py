@@ -1,0 +1,37 @@
+"""The states of the run that a misfit observes, on a compiled cost."""
+
+from collections.abc import Collection, Iterator
+from itertools import chain
+
+from ..fields.arrays import Array, Space, local_size
+from ..tape.array_steps import LeastSquares
+from ..tape.cost import TapedCost
+from ..tape.step import Variable
+from .misfit import part_observed
+from .sensors import Sensors
+
+
+def part_read(sensors: Sensors, space: Space) -> slice:
+    """Where the unknowns that the sensors read lie in a state's array."""
+    index = part_observed(sensors, space)
+    if index is None:
+        return slice(None)
+    sizes = [local_size(part) for part in space]
+    return slice(sum(sizes[:index]), sum(sizes[: index + 1]))
+
+
+def run_as_swept(
+    cost: TapedCost, misfit: LeastSquares, sensors: Sensors, steps: Collection[int]
+) -> Iterator[tuple[int, Array, Array]]:
+    """For some states: the number, the values and the latest tangent of what the sensors read."""
+    run = cost.index.runs[misfit.output]
+    numbers: dict[Variable, list[int]] = {}
+    for k in sorted(steps):
+        numbers.setdefault(run[k], []).append(k)
+    dropped = numbers.keys() & cost.sweeps.dropped
+    kept = [state for state in numbers if state not in dropped]
+    again = (step.output for step in cost.sweeps.revisited()) if dropped else ()
+    for state in chain(kept, (each for each in again if each in dropped)):
+        where = part_read(sensors, state.space)
+        tangent = state.or_zero(state.tangent if state in cost.sweeps.active else None)
+        yield from ((k, state.value[where], tangent[where]) for k in numbers[state])
