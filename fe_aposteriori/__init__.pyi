@@ -3,6 +3,7 @@
 from . import results as results
 from .analysis.analyse import analyse as analyse
 from .analysis.analyse import impact_factors as impact_factors
+from .analysis.tape_check import check_tape as check_tape
 from .estimator.covariance import Covariance as Covariance
 from .estimator.inputs import Input as Input
 from .estimator.integral_cost import time_integral as time_integral
@@ -10,7 +11,6 @@ from .estimator.qoi import Forecast as Forecast
 from .estimator.quasi_newton import QuasiNewton as QuasiNewton
 from .estimator.stated import Errors as Errors
 from .estimator.stated import Noise as Noise
-from .estimator.tape_check import check_tape as check_tape
 from .exceptions import InputError as InputError
 from .exceptions import ModelFailure as ModelFailure
 from .exceptions import NumericalError as NumericalError

@@ -1,10 +1,10 @@
 """The types that the package returns, for annotations and ``help``. None is made by hand."""
 
 from .analysis.analysis import Analysis
+from .analysis.tape_check import TapeCheck
 from .estimator.budget import Budget, JointBudget
 from .estimator.estimate import ErrorEstimate
 from .estimator.factors import ImpactFactors
-from .estimator.tape_check import TapeCheck
 from .files.results.saved import SavedResults
 from .files.tables.observation_table import ObservationTable
 from .studies.bessel_fit import ModelErrorFit

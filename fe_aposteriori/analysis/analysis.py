@@ -44,7 +44,7 @@ def belongs_to(error: object, analysis: object, impact: ImpactFactors) -> bool:
     return False
 
 
-def _duals_of(where: object, layout: Layout) -> Iterable[Array]:
+def duals_of(where: object, layout: Layout) -> Iterable[Array]:
     """Functionals of the control. Sensors give one for each channel."""
     if isinstance(where, Sensors):
         return channels_as_duals(where, layout)
@@ -255,9 +255,7 @@ class Analysis(Generic[Given]):
             self._optimum.layout,
             Stop(rtol, max_iterations),
         )
-        return [
-            layout.functions(solver.solve(row, stop).values) for row in _duals_of(where, layout)
-        ]
+        return [layout.functions(solver.solve(row, stop).values) for row in duals_of(where, layout)]
 
 
 def optimum_of(analysis: Analysis) -> Optimum:

@@ -76,7 +76,7 @@ class Script:
     def tape(
         self, point: Array, limit: float | None = None
     ) -> tuple[ReducedFunctional, Trajectory, Compiled]:
-        """The cost, its states and its compiled copy. With no limit, the tape is an ordinary one."""
+        """The cost, its states and its compiled copy. With no limit, it is an ordinary tape."""
         terms, times, whole = self.terms, self.model.times, self.terms.layout.whole
         trajectory = Trajectory()
         forgetful = None if limit is None else ForgetfulTape()

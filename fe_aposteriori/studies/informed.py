@@ -17,10 +17,10 @@ from ..estimator.lanczos import Operator
 from ..estimator.low_rank import Subspace, informed_subspace
 from ..exceptions import TrustWarning
 from ..fields.arrays import Array
-from .posterior import LARGEST_UNMENTIONED
 
 # The eigenvalue of a direction that has no prior at all.
 FLAT = 1e8
+LARGEST_UNMENTIONED = 0.1
 
 
 def warn_of_what_is_left(space: Subspace, rank: int, tolerance: float, has_prior: bool) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import firedrake as fd
 import numpy as np
 
-from ..analysis.analysis import Analysis, problem_of
+from ..analysis.analysis import Analysis, duals_of, problem_of
 from ..estimator.covariance import Seed
 from ..estimator.covariance_kinds import CovarianceOperator
 from ..estimator.lanczos import Operator
@@ -22,7 +22,6 @@ from .informed import eigenvectors, warn_of_what_is_left
 from .posterior_origin import Origin
 
 # An eigenvalue that is left out changes a variance by about that share of it.
-LARGEST_UNMENTIONED = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,7 +1,7 @@
 """The misfits and priors of a cost, as flat arrays and operators, which is how studies use them."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -79,7 +79,7 @@ class Terms:
     data: Sequence[Data]
     priors: Sequence[Prior]
     has_others: bool = False
-    members: MPI.Comm = MPI.COMM_SELF
+    members: MPI.Comm = field(default_factory=lambda: MPI.COMM_SELF)
 
     @property
     def observations(self) -> list[Observations]:
