@@ -9,17 +9,12 @@ from itertools import pairwise
 import firedrake as fd
 import numpy as np
 from firedrake import Constant, Function, FunctionSpace, assemble, ds, dx, exp, ln, pi
-from firedrake.adjoint import (
-    Control,
-    ReducedFunctional,
-    continue_annotation,
-    minimize,
-    pause_annotation,
-)
+from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
 
 import fe_aposteriori as fa
 
 MINUTES_A_DAY = 1440
+STD = 0.0508  # m: the scatter of the readings about the fit
 
 
 def read_piezometer(path: str) -> np.ndarray:
@@ -48,7 +43,6 @@ with fa.Output.from_command_line(parser) as output:
     stretch = ln(far / near)
     radius = near * exp(stretch * x)
     V, R = FunctionSpace(mesh, "CG", 2), FunctionSpace(mesh, "R", 0)
-    piezometers = [FunctionSpace(fd.VertexOnlyMesh(mesh, [[at]]), "DG", 0) for at in (0.0, 1.0)]
 
     # The steps end at the readings, and grow by at most a third.
     ends = np.unique(np.concatenate([rows[:, 0] for rows in series]))
@@ -64,60 +58,58 @@ with fa.Output.from_command_line(parser) as output:
     problem = fd.NonlinearVariationalProblem(F, head, fd.DirichletBC(V, 0.0, 2))
     solver = fd.NonlinearVariationalSolver(problem, solver_parameters={"snes_type": "ksponly"})
 
+    def run():
+        yield 0.0, head
+        for start, end in pairwise(times):
+            dt.assign((end - start) / MINUTES_A_DAY)
+            old.assign(head)
+            solver.solve()
+            yield end, head
+
+    def piezometers(*radii):
+        return fa.Sensors.at_points(
+            V, [[np.log(r / 30) / np.log(3)] for r in radii], names=[f"{r} m" for r in radii]
+        )
+
+    readings = [
+        fa.Observations(piezometers(r), rows[:, 0], rows[:, 1:], std=STD)
+        for r, rows in zip((30, 90), series)
+    ]
     continue_annotation()
-    misfit = 0.0
-    readings: dict[str, list[Constant]] = {"30 m": [], "90 m": []}
-    for start, end in pairwise(times):
-        dt.assign((end - start) / MINUTES_A_DAY)
-        old.assign(head)
-        solver.solve()
-        for space, rows, own in zip(piezometers, series, readings.values()):
-            for value in rows[rows[:, 0] == end, 1]:
-                own.append(Constant(value))
-                misfit += assemble((Function(space).interpolate(head) - own[-1]) ** 2 * dx)
+    cost = fa.misfit(readings, run())
     conductivity = assemble(exp(log_conductivity) * ds(1))
     storage = assemble(exp(log_storage) * ds(1))
-    functional = ReducedFunctional(misfit, [Control(log_conductivity), Control(log_storage)])
+    functional = ReducedFunctional(cost, [Control(log_conductivity), Control(log_storage)])
     pause_annotation()
 
-    # Our lines. The errors of the rate, the thickness and the distances are examples.
-    optimum = minimize(fa.accelerate(functional), options={"gtol": 1e-5})
-    analysis = fa.analyse(functional, at=optimum)
-    scatter = np.sqrt(analysis.cost / (sum(map(len, series)) - 2))
-    inputs = {
-        **{name: fa.Input(own, std=scatter) for name, own in readings.items()},
+    analysis = fa.optimise(functional)
+    inputs = {  # These errors are examples.
         "pumping rate": fa.Input(rate, std=0.02 * float(rate)),
         "thickness": fa.Input(thickness, std=0.5),
         "distances": fa.Input([near, far], std=0.5),
     }
-    joint = analysis.joint_budget({"K": conductivity, "S": storage}, inputs=inputs)
-    budget = analysis.budget(conductivity, inputs=inputs, leave_out=list(readings), verify=False)
+    budget = analysis.budget(conductivity, inputs=inputs, leave_out="sensors")
     stds, alone = budget.table["std"], budget.value + budget.left_out.change.to_numpy()[::-1]
+    candidates = piezometers(5, 10, 20, 50, 150, 215, 300, 500)
+    third = fa.place_sensors(analysis, conductivity, candidates, series[1][:, 0], STD)
 
-    # Least-squares packages leave the model's curvature out of the Hessian H, and print
-    # (GᵀG)⁻¹ = H⁻¹ (A Aᵀ)⁻¹ H⁻¹, where A = H⁻¹ Gᵀ holds the sensitivities to the readings.
-    by_reading = np.array([sum((b.sensitivities[n] for n in readings), []) for b in joint.values()])
-    column = 2 * joint.table.value.to_numpy() * [float(z) for z in budget.impact.influence]
-    published = scatter * np.sqrt(column @ np.linalg.solve(by_reading @ by_reading.T, column))
-
-    output.print(
-        f"\nConductivity {budget.value:.2f} ± {published:.2f} m/d, as such packages give it"
-    )
-    output.print(f"{budget}\n")
+    output.print(f"\n{budget}\n\nWhich piezometer matters:\n{budget.by('sensor')}\n\n{third}")
     output.figure("sources", fa.plots.sources(budget))
+    output.figure("fit", fa.plots.fit(analysis, time_unit=(1.0, "(minutes)")))
     output.summary(
         {
             "conductivity": budget.value,
-            "conductivity_std": published,
-            "specific_storage": joint["S"].value,
-            "readings_std": np.linalg.norm(stds[list(readings)]),
+            "conductivity_std": np.sqrt(third.variance),  # As least-squares packages give it.
+            "specific_storage": analysis.evaluate(storage),
+            "readings_std": stds["data"],
             "conductivity_30_alone": alone[0],
             "conductivity_90_alone": alone[1],
             "piezometers_disagree": budget.left_out.disagrees.any(),
-            "unexplained_std": stds.get("unexplained: data", 0.0),
+            "unexplained_std": stds.get("unexplained: sensors", 0.0),
             "rate_std": stds["pumping rate"],
             "thickness_std": stds["thickness"],
             "distances_std": stds["distances"],
             "total_std": budget.std,
+            "third_piezometer": third.chosen.index[0],
         }
     )

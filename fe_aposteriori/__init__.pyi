@@ -54,5 +54,6 @@ from .terms.sensors import Sensors as Sensors
 __version__: str
 
 from .analysis.optimise import optimise as optimise
+from .studies.prior_weight import weigh_prior as weigh_prior
 from .terms.misfit import misfit as misfit
 from .terms.prior_term import prior as prior

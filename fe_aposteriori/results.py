@@ -15,6 +15,7 @@ from .studies.ensemble import EnsembleResult
 from .studies.learning import LearntNoise
 from .studies.placement import Placement
 from .studies.posterior import Posterior
+from .studies.prior_weight import PriorWeight
 from .studies.refinement import RefinementStudy
 from .studies.second_order import SecondOrderEstimate
 from .studies.validation import Validation
@@ -34,6 +35,7 @@ __all__ = [
     "ObservationTable",
     "Placement",
     "Posterior",
+    "PriorWeight",
     "RefinementStudy",
     "SavedResults",
     "SecondOrderEstimate",

@@ -91,8 +91,9 @@ def test_pumping_test(demo, shared_data):
     assert summary["conductivity_std"] == pytest.approx(1.638, abs=0.01)
     assert summary["readings_std"] == pytest.approx(1.563, abs=0.01)
     assert summary["piezometers_disagree"] and summary["unexplained_std"] > summary["readings_std"]
-    # To first order. Each piezometer's own fit gives 68.6 and 71.6.
-    assert 66.5 < summary["conductivity_30_alone"] < 68.6 < summary["conductivity_90_alone"] < 71.6
+    # Each piezometer's own fit, as published.
+    assert summary["conductivity_30_alone"] == pytest.approx(68.6, abs=0.15)
+    assert summary["conductivity_90_alone"] == pytest.approx(71.6, abs=0.15)
     assert summary["specific_storage"] == pytest.approx(2.54e-5, rel=0.01)
     assert summary["rate_std"] == pytest.approx(0.02 * summary["conductivity"], rel=1e-5)
     assert summary["thickness_std"] == pytest.approx(summary["conductivity"] / 14, rel=1e-5)

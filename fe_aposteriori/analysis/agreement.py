@@ -23,7 +23,6 @@ from ..fields.arrays import Array, Layout, is_real
 from .data_groups import data_groups
 from .groups import Group, LeaveOut, groups_of_inputs
 from .ledger import Ledger
-from .problem import needs_sensors
 
 # The chance that some group of a kind is said to disagree, where the budget is right.
 SIGNIFICANCE = 0.01
@@ -142,13 +141,8 @@ def with_agreement(
     budget: Budget, ledger: Ledger, linear: LinearisedQoI, answer: Answer, leave_out: LeaveOut
 ) -> Budget:
     """With ``left_out``, and a row for each kind of group that disagrees."""
-    if (
-        ledger.data
-        and not isinstance(leave_out, list | tuple)
-        or not ledger.problem.terms.has_others
-    ):
-        if ledger.data is None:
-            raise InputError(needs_sensors("leave_out"))
+    names_inputs = isinstance(leave_out, list | tuple) and ledger.problem.terms.has_others
+    if ledger.data and not names_inputs:
         groups = data_groups(ledger.problem, leave_out, ledger.data, answer)
     else:
         inputs = {each.name: each.on_tape for each in ledger.inputs if each.on_tape}

@@ -68,6 +68,8 @@ class Analysis(Generic[Given]):
         Whether the optimiser reached its tolerance, or your own came near an optimum.
     history
         The ``cost`` and the norm of the ``gradient`` at each iteration that is known.
+    gradients, hessian_actions
+        How many of each the optimiser took, if it was ours.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -75,6 +77,7 @@ class Analysis(Generic[Given]):
         self._problem, self._optimum = problem, optimum
         self.problem = cast(Given, problem.author.given)
         self.control: Control = optimum.layout.functions(optimum.point)
+        self.gradients, self.hessian_actions = optimum.work
         self.converged = optimum.failure is None
         history = pd.DataFrame(optimum.history, columns=["cost", "gradient"])
         self.history = optimum.unit * history.rename_axis("iteration")
@@ -180,7 +183,8 @@ class Analysis(Generic[Given]):
         leave_out
             Tests whether the answer holds across the data, by a short refit without each group,
             and adds an "unexplained" row if not. It is a number of blocks of time, such as 4; each
-            sensor is left out too. With no `misfit`, it is the names of the inputs that are data.
+            sensor is left out too. "sensors" leaves out only those. With no `misfit`, it is the
+            names of the inputs that are data.
         discretisation
             The QoI's `DiscretisationError`, which adds a line for space and one for time.
         preconditioner, method, rtol, max_iterations, verify, progress

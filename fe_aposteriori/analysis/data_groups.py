@@ -33,11 +33,14 @@ def data_groups(
     terms = problem.terms
     effects = -answer.reading.data * (problem.residuals - data.errors)
     variances = data.shares(answer, answer)
-    if not isinstance(blocks, Integral) or blocks < 2:
-        raise InputError(f"leave_out is a number of blocks of time, such as 4, not {blocks!r}.")
+    if blocks != "sensors" and (not isinstance(blocks, Integral) or blocks < 2):
+        raise InputError(
+            f"leave_out is a number of blocks of time, such as 4, or 'sensors', not {blocks!r}."
+        )
     without = lambda mask: partial(problem.leaving_out, mask)
     times = terms.table.time.to_numpy()
-    groups = [Group("blocks of time", n, without(mask)) for n, mask in _blocks(times, int(blocks))]
+    spans = _blocks(times, int(blocks)) if isinstance(blocks, Integral) else ()
+    groups = [Group("blocks of time", name, without(mask)) for name, mask in spans]
     sensors = np.concatenate(terms.joined([owners(each) for each in terms.observations]))
     sums = (
         pd.DataFrame({"effect": effects, "variance": variances}).groupby(sensors, sort=False).sum()

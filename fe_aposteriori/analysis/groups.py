@@ -20,7 +20,7 @@ from ..tape.members import in_common_order
 from ..tape.program import ancestors
 from ..tape.step import Step, Variable
 
-# A number of blocks of time, or the names of inputs that are data.
+# A number of blocks of time, "sensors", or the names of inputs that are data.
 LeaveOut: TypeAlias = int | Sequence[str]
 
 

@@ -110,6 +110,7 @@ def searched(problem: Problem, search: Search) -> Problem:
         verify=search.verify,
         progress=search.progress,
         history=minimum.history,
+        work=(cost.gradients, cost.hessian_actions),
         failure=None if is_enough else minimum.failure,
     )
     solved = Problem(found, terms, problem.author)

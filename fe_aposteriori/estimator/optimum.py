@@ -152,6 +152,8 @@ class Optimum:
         Those that single controls have, by their numbers.
     unit
         The user's cost over this one.
+    work
+        The gradients and the Hessian actions that it took to get here.
     """
 
     cost: TapedCost
@@ -167,6 +169,7 @@ class Optimum:
     recompile: Callable[[Sequence[BlockVariable]], TapedCost] | None = None
     known_priors: Mapping[int, CovarianceOperator] = field(default_factory=dict)
     unit: float = 1.0
+    work: tuple[int, int] = (0, 0)
 
     @property
     def layout(self) -> Layout:

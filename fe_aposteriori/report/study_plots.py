@@ -13,6 +13,7 @@ from ..studies.consistency import Consistency
 from ..studies.distributions import DistributionRanking
 from ..studies.ensemble import EnsembleResult
 from ..studies.placement import Placement
+from ..studies.prior_weight import PriorWeight
 from ..studies.refinement import RefinementStudy
 from ..studies.second_order import SecondOrderEstimate
 from .map_plots import maps
@@ -133,9 +134,32 @@ def second_order(result: SecondOrderEstimate) -> Figure:
 
 def placement(result: Placement) -> Figure:
     """What each candidate alone would gain, with the chosen ones numbered."""
-    position = [name for name in result.scores if name != "reduction"]
+    position = [name for name in result.scores if not name.startswith("reduction")]
     gain = 100 * result.scores.set_index(position).reduction / result.variance
     heights = 100 * result.scores.reduction / result.variance  # For a plot along an interval.
     return maps(
         {"Fall of the QoI's variance (%)": gain}, marks=result.chosen.assign(height=heights)
     )
+
+
+def l_curve(result: PriorWeight) -> Figure:
+    """The L-curve, the evidence and the QoI, as the weight of the prior changes."""
+    table = result.table.dropna()
+    best = table.loc[[result.weight]]
+    figure, (curve, evidence, *rest) = panels(1, 2 + ("qoi" in table), (4.2, 3.6))
+    curve.loglog(table.misfit, table.prior, "o-")
+    curve.loglog(best.misfit, best.prior, "*", color="C1", markersize=15)
+    for weight, row in table.iloc[::2].iterrows():
+        curve.annotate(f"{weight:.2g}", (row.misfit, row.prior), (7, 4), textcoords="offset points")
+    curve.set(title="L-curve, by weight", xlabel="misfit", ylabel="prior term, before its weight")
+    evidence.plot(table.deviance, "o-")
+    evidence.set(title="Evidence", ylabel="−2 log p, above its least", yscale="symlog", ylim=-0.3)
+    for axis in rest:
+        axis.plot(table.qoi, "o-")
+        band = table.qoi - 2 * table["std"], table.qoi + 2 * table["std"]
+        axis.fill_between(table.index, *band, alpha=0.2)
+        axis.set(title="QoI, ± 2 std")
+    for axis in (evidence, *rest):
+        axis.axvspan(*np.clip(result.interval, *table.index[[0, -1]]), color="C1", alpha=0.2)
+        axis.set(xlabel="weight of the prior (shaded: 95 %)", xscale="log")
+    return figure

@@ -20,6 +20,7 @@ from ..fields.arrays import Array
 
 # The eigenvalue of a direction that has no prior at all.
 FLAT = 1e8
+# An eigenvalue that is left out changes a variance by about that share of it.
 LARGEST_UNMENTIONED = 0.1
 
 

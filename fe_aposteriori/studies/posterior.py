@@ -21,8 +21,6 @@ from ..terms.sensors import Sensors
 from .informed import eigenvectors, warn_of_what_is_left
 from .posterior_origin import Origin
 
-# An eigenvalue that is left out changes a variance by about that share of it.
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:

@@ -85,7 +85,8 @@ class TapedCost:
                 "made before its Function was overwritten?"
             )
         self.layout, self.scale, self.members = layout, float(scale), members
-        self.evaluations, self.hessian_actions, self.library = 0, 0, tape.library
+        self.evaluations = self.gradients = self.hessian_actions = 0
+        self.library = tape.library
         self.program, self.controls, self.cost = tape.program, tape.controls, tape.result
         self.states, self.index = list(states), Index.of(tape)
         self.shifts: Shifts = ()
@@ -131,6 +132,7 @@ class TapedCost:
         """
         other = copy.copy(self)
         other._take_copy(shifts)
+        other.evaluations = other.gradients = other.hessian_actions = 0
         for position, misfit in (misfits or {}).items():
             other.terms[position].use(misfit)
         return other
@@ -224,6 +226,7 @@ class TapedCost:
         if not self._has_gradient:
             self.sweeps.adjoint({self.cost: np.array([self.scale])})
             self._has_gradient = True
+            self.gradients += 1
         return self.of_controls("adjoint")
 
     def tangent(self, point: Array, direction: Array, after: Hook | None = None) -> None:
