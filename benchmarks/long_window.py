@@ -51,7 +51,7 @@ from turns import Work, first_actions, in_turns
 
 import fe_aposteriori as fa
 from fe_aposteriori.fields.arrays import Array, to_array
-from fe_aposteriori.tape.memory import SHARE_OF_STATES
+from fe_aposteriori.tape.sweeps.memory import SHARE_OF_STATES
 
 # The cells along a side, and the steps of a short and of a long window.
 SIZES = {False: (200, 200, 2000), True: (20, 20, 400)}

@@ -20,10 +20,10 @@ from mpi4py import MPI
 from turns import Work, first_actions, in_turns
 
 import fe_aposteriori as fa
-from fe_aposteriori.estimator.qoi import linearise
-from fe_aposteriori.estimator.verification import Verification
 from fe_aposteriori.fields.arrays import function, view
 from fe_aposteriori.fourdvar.problem import script_of
+from fe_aposteriori.impact.qoi import linearise
+from fe_aposteriori.impact.verification import Verification
 from fe_aposteriori.operators import step_matrices
 from fe_aposteriori.operators.compiled_form import CompiledForm
 from fe_aposteriori.operators.matrices import Matrix

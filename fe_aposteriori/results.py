@@ -1,22 +1,22 @@
 """The types that the package returns, for annotations and ``help``. None is made by hand."""
 
-from .analysis.analysis import Analysis
-from .analysis.tape_check import TapeCheck
+from .discretisation.estimate import DiscretisationError
+from .discretisation.refinement import RefinementStudy
+from .estimator.analysis import Analysis
 from .estimator.budget import Budget, JointBudget
-from .estimator.estimate import ErrorEstimate
-from .estimator.factors import ImpactFactors
+from .estimator.tape_check import TapeCheck
 from .files.results.saved import SavedResults
 from .files.tables.observation_table import ObservationTable
+from .impact.estimate import ErrorEstimate
+from .impact.factors import ImpactFactors
 from .studies.bessel_fit import ModelErrorFit
 from .studies.consistency import Consistency
-from .studies.discretisation import DiscretisationError
 from .studies.distributions import DistributionRanking
 from .studies.ensemble import EnsembleResult
 from .studies.learning import LearntNoise
 from .studies.placement import Placement
 from .studies.posterior import Posterior
 from .studies.prior_weight import PriorWeight
-from .studies.refinement import RefinementStudy
 from .studies.second_order import SecondOrderEstimate
 from .studies.validation import Validation
 

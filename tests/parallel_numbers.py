@@ -10,20 +10,20 @@ from unittest.mock import patch
 import firedrake as fd
 import numpy as np
 import records
+from discretisation.test_refinement import amplitude, cornered, one_mode
+from estimator.test_named_inputs import column, scalar
 from firedrake import Function, assemble, dx
 from firedrake.adjoint import Control, ReducedFunctional, minimize
 from firedrake.petsc import PETSc
+from impact.test_impact_factors import mean, periodic_heat
 from own_inversion import Rod
 from problems import TIMES, linear_heat, log_diffusivity, nonlinear_heat, weighted_mean
+from studies.test_other_questions import run, stored
 from support import ROOT, annotating
-from test_estimator import mean, periodic_heat
-from test_moments import whole_field
-from test_named_inputs import column, scalar
-from test_other_questions import run, stored
-from test_refinement import amplitude, cornered, one_mode
+from terms.test_moments import whole_field
 
 import fe_aposteriori as fa
-from fe_aposteriori.analysis.analysis import optimum_of
+from fe_aposteriori.estimator.analysis import optimum_of
 from fe_aposteriori.fourdvar.problem import script_of
 from fe_aposteriori.operators import settings, step_matrices
 

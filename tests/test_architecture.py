@@ -15,14 +15,17 @@ ORDER = [
     "progress",
     "fields",
     "operators",
+    "solvers",
     "tape",
-    "estimator",
+    "covariance",
+    "impact",
     "models",
     "terms",
-    "analysis",
+    "estimator",
     "fourdvar",
     "files",
     "studies",
+    "discretisation",
     "results",
     "report",
     "case",
@@ -34,7 +37,7 @@ SOURCES = {
     for path in (ROOT / "fe_aposteriori").rglob("*.py")
 }
 # The private parts of pyadjoint's blocks and tapes are this module's subject.
-READS_STOCK_BLOCKS = "fe_aposteriori.tape.stock"
+READS_STOCK_BLOCKS = "fe_aposteriori.tape.reading.stock"
 # The private names of Firedrake and PyOP2 that have no public equivalent.
 BORROWED = {
     "fe_aposteriori.fields.arrays": {"_data", "_owned_values"},

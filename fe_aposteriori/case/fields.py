@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from ..analysis.analysis import states_at
-from ..estimator.factors import weights_of
-from ..estimator.quasi_newton import l2_riesz_map
+from ..estimator.analysis import states_at
 from ..fields.arrays import enlist, function, view
 from ..fields.cells import density
+from ..impact.factors import weights_of
+from ..operators.solvers import l2_riesz_map
 from .solving import Solved
 
 

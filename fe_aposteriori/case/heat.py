@@ -8,11 +8,11 @@ import numpy as np
 from pyadjoint import stop_annotating
 from ufl.classes import Expr
 
-from ..estimator.qoi import CalmForecast, Forecast, QoI
-from ..estimator.stated import Forcing
 from ..exceptions import InputError, TrustWarning
 from ..fields.arrays import Space, global_sum, view
 from ..fields.cells import mesh_of
+from ..impact.errors_and_noise import Forcing
+from ..impact.qoi import CalmForecast, Forecast, QoI
 from ..models.boundaries import Boundary, Where, boundary_names
 from ..models.boundary_distance import nearest_if_off
 from ..models.heat import Data, Heat, Named

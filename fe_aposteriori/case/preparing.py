@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from ..estimator.bounds import Limits
-from ..estimator.inputs import Input
-from ..estimator.qoi import QoI
-from ..estimator.stated import Errors, Noise
 from ..exceptions import InputError
 from ..fourdvar.problem import FourDVar
+from ..impact.errors_and_noise import Errors, Noise
+from ..impact.inputs import Input
+from ..impact.qoi import QoI
+from ..solvers.bounds import Limits
 from ..terms.observations import Observations
 from ..terms.sensors import Sensors
 from .heat import HeatTranslation

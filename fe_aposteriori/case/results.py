@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from .. import __version__
-from ..analysis.analysis import states_at
+from ..estimator.analysis import states_at
 from ..exceptions import InputError
 from ..files.results.output import SUMMARY, Output
 from ..files.results.paraview import write_fields, write_states

@@ -9,16 +9,16 @@ from typing import TypeVar
 
 from firedrake import ConvergenceError, MeshGeometry
 
-from ..analysis.analysis import Analysis, optimum_of
+from ..discretisation.estimate import DiscretisationError, discretisation_error
+from ..discretisation.posed import Builder
+from ..estimator.analysis import Analysis, optimum_of
 from ..estimator.budget import Budget, OfNoise
-from ..estimator.resuming import Eventually
-from ..estimator.stated import Noise
 from ..exceptions import NumericalError, TrustWarning
 from ..fourdvar.problem import FourDVar
+from ..impact.errors_and_noise import Noise
+from ..solvers.resuming import Eventually
 from ..studies.consistency import Consistency, consistency
-from ..studies.discretisation import DiscretisationError, discretisation_error
 from ..studies.learning import LearntNoise, learn_noise
-from ..studies.posed import Builder
 from .limits import GB
 from .preparing import Prepared
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..analysis.analysis import Analysis, problem_of
+from ..discretisation.refinement import uniform_study
+from ..estimator.analysis import Analysis, problem_of
 from ..exceptions import TrustWarning
 from ..fourdvar.problem import script_of
 from ..report import plots
@@ -17,7 +18,6 @@ from ..studies.experiments import converged
 from ..studies.leave_out import EXACT_TOLERANCE, observation_impact
 from ..studies.placement import place_sensors
 from ..studies.posterior import Posterior, posterior
-from ..studies.refinement import uniform_study
 from ..studies.second_order import second_order_estimate
 from ..studies.suspects import suspect_sensors
 from .solving import Attempts, Solved, builder

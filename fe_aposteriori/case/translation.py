@@ -9,16 +9,16 @@ import numpy as np
 from pyadjoint import stop_annotating
 from ufl.classes import Expr
 
-from ..analysis.change import change_of
-from ..analysis.named_inputs import EVERY, NamedInputs, named_term
-from ..estimator.covariance import Covariance
-from ..estimator.inputs import Input
-from ..estimator.qoi import Forecast, QoI
-from ..estimator.stated import Errors, Forcing, Noise
+from ..covariance.covariance import Covariance
+from ..estimator.change import change_of
+from ..estimator.named_inputs import EVERY, NamedInputs, named_term
 from ..exceptions import InputError
 from ..fields.arrays import Space
 from ..fields.cells import mesh_of
 from ..fourdvar.problem import FourDVar, script_of
+from ..impact.errors_and_noise import Errors, Forcing, Noise
+from ..impact.inputs import Input
+from ..impact.qoi import Forecast, QoI
 from ..models.model import Model
 from ..terms.observations import Observations
 from ..terms.sensors import Sensors

@@ -1,1 +1,1 @@
-"""The Hessian equation, impact factors and estimates. Knows no PDE."""
+"""A solved problem: how it is found, its sources of error, and their budget."""

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
-from ..fields.arrays import Array
 from ..fields.checks import require_probability
+from ..impact.estimate import ErrorEstimate
+from ..impact.factors import ImpactFactors
+from ..impact.inputs import Sensitivity
+from ..terms.sensors import uniform_readings
 from .advice import UNEXPLAINED, improvements
-from .estimate import ErrorEstimate
-from .factors import ImpactFactors
-from .inputs import Sensitivity
 
 ONE_PERCENT = "1 % more"
 NOT_ESTIMATED = "not estimated"
@@ -25,11 +25,6 @@ NEVER_RANDOM = ("optimiser", "discretisation: space", "discretisation: time")
 
 class OfNoise(str):
     """A finding that a better model of the noise would answer."""
-
-
-def uniform_readings(table: pd.DataFrame) -> Array:
-    """What a bias of 1 adds to each observation: 1, unless it is a moment of a whole field."""
-    return table["uniform"].fillna(1.0).to_numpy() if "uniform" in table else np.ones(len(table))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -2,9 +2,9 @@
 
 import firedrake as fd
 
-from ..estimator.stated import Errors, Forcing
-from ..estimator.weighing import ErrorFunction, as_function
 from ..fields.arrays import Control
+from ..impact.errors_and_noise import Errors, Forcing
+from ..impact.weighing import ErrorFunction, as_function
 from ..models.inputs import ModelInputs, inputs_of
 from ..models.model import Model, returns_new_states
 from ..tape.blocks import combine

@@ -9,25 +9,25 @@ from pathlib import Path
 import numpy as np
 from pyadjoint import ReducedFunctional
 
-from ..analysis.analysis import Analysis
-from ..analysis.change import change_of, scaled_errors
-from ..analysis.noise import background_noise, data_noise, model_noise, require_noise
-from ..analysis.problem import Author, Problem
-from ..analysis.search import Search, first_guess, solved
-from ..estimator.bounds import Bounds, Limits
-from ..estimator.covariance import Covariances, Seed
-from ..estimator.quasi_newton import Preconditioner
-from ..estimator.resuming import ResumeFile
-from ..estimator.stated import Errors, Noise, PerSet
+from ..covariance.covariance import Covariances, Seed
+from ..estimator.analysis import Analysis
+from ..estimator.change import change_of, scaled_errors
+from ..estimator.noise import background_noise, data_noise, model_noise, require_noise
+from ..estimator.problem import Author, Problem
+from ..estimator.search import Search, first_guess, solved
 from ..exceptions import InputError, TapeError
 from ..fields.arrays import Array, Control, enlist, function
 from ..fields.checks import checked_control
+from ..impact.errors_and_noise import Errors, Noise, PerSet
+from ..impact.preconditioners import Preconditioner
 from ..models.model import Model, returns_new_states
 from ..operators.library import Library
+from ..solvers.bounds import Bounds, Limits
+from ..solvers.resuming import ResumeFile
 from ..tape.accelerate import accelerate
 from ..tape.compiled import Watch, adopt
 from ..tape.cost import TapedCost
-from ..tape.memory import checked_limit, for_operators
+from ..tape.sweeps.memory import checked_limit, for_operators
 from ..tape.trajectory import Trajectory
 from ..terms.cost_terms import Terms
 from ..terms.misfit import checked_sets

@@ -7,15 +7,15 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import Control, ReducedFunctional, no_annotations
 
-from ..estimator.covariance import Covariances, operator_of
+from ..covariance.covariance import Covariances, operator_of
 from ..exceptions import InputError, TapeError
 from ..fields import arrays
 from ..fields.arrays import Array, Layout, enlist
 from ..fields.checks import checked_control
 from ..models.model import Model, returns_new_states, states_of
 from ..operators.library import Library
-from ..tape.audit import warn_of_misplaced_marks
 from ..tape.blocks import recording
+from ..tape.checks.audit import warn_of_misplaced_marks
 from ..tape.compiled import Compiled, Watch
 from ..tape.cost import TapedCost, marked_states
 from ..tape.forgetful import ForgetfulTape

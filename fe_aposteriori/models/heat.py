@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 from pyadjoint import no_annotations, stop_annotating
 from ufl.classes import Expr
 
-from ..estimator.stated import Forcing
-from ..estimator.weighing import ResidualTerm
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, Space, degree_of, enlist, view
+from ..impact.errors_and_noise import Forcing
+from ..impact.weighing import ResidualTerm
 from ..operators.matrices import Parameters
 from ..operators.settings import fast_direct_parameters
 from ..tape.cached_solver import Stepper

@@ -16,15 +16,15 @@ from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
-from ..estimator.qoi import Forecast, QoI, state_read_by
-from ..estimator.uniform import uniform_values
 from ..fields.arrays import Array, Layout, Space, degree_of, fill, global_sum, to_array
 from ..fields.cells import cell_volumes, mesh_of
+from ..impact.qoi import Forecast, QoI, state_read_by
 from ..operators.compiled_form import CompiledForm
 from ..operators.matrices import Matrix
+from ..operators.uniform import uniform_values
 from ..tape.cost import TapedCost
-from ..tape.solve_step import SolveStep
-from ..tape.step import Variable
+from ..tape.steps.solve_step import SolveStep
+from ..tape.steps.step import Variable
 from .boundaries import Boundary
 from .heat_flux import BoundaryFlux
 from .inputs import ModelInputs

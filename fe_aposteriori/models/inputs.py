@@ -7,8 +7,8 @@ from functools import singledispatch
 import firedrake as fd
 import numpy as np
 
-from ..estimator.qoi import QoI
 from ..fields.arrays import Array
+from ..impact.qoi import QoI
 from ..tape.cost import TapedCost
 
 

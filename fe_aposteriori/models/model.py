@@ -8,12 +8,12 @@ import ufl
 from pyadjoint import stop_annotating
 from ufl.classes import Expr
 
-from ..estimator.integral_cost import checked_times
-from ..estimator.stated import Forcing
-from ..estimator.weighing import ResidualTerm
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, Space, enlist
 from ..fields.checks import describe
+from ..impact.errors_and_noise import Forcing
+from ..impact.integral_cost import checked_times
+from ..impact.weighing import ResidualTerm
 from ..tape.blocks import combine
 
 Step = Callable[[int, fd.Function, Control], fd.Function]

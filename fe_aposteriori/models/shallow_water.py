@@ -13,7 +13,6 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from pyadjoint import no_annotations, stop_annotating
 
-from ..estimator.quasi_newton import l2_riesz_map
 from ..exceptions import InputError, ModelFailure
 from ..fields.arrays import (
     Array,
@@ -30,7 +29,7 @@ from ..fields.cells import cell_volumes, mesh_of
 from ..fields.checks import checked_values
 from ..operators.matrices import Matrix, Parameters, interpolation_matrix
 from ..operators.settings import shared_direct_parameters
-from ..operators.solvers import CURVED_QUADRATURE
+from ..operators.solvers import CURVED_QUADRATURE, l2_riesz_map
 from ..tape.blocks import combine
 from ..tape.cached_solver import Stepper
 from . import geography

@@ -24,6 +24,7 @@ from ..fields.arrays import (
     is_real,
     to_array,
 )
+from ..solvers.lanczos import Operator
 from .matrices import (
     BYTES_PER_NONZERO,
     Matrix,
@@ -303,3 +304,9 @@ class Mass:
 
     def solve(self, values: Array) -> Array:
         return values / self._volume if is_real(self.space) else self._solver.solve(values)
+
+
+def l2_riesz_map(layout: Layout) -> Operator:
+    """From derivatives to L² gradients, which keeps iteration counts independent of the mesh."""
+    masses = [Mass(part) for part in layout.parts]
+    return lambda x: np.concatenate([m.solve(v) for m, v in zip(masses, layout.split_parts(x))])

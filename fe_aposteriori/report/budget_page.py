@@ -9,12 +9,12 @@ from pathlib import Path
 import pandas as pd
 from pyadjoint import no_annotations
 
-from ..analysis.analysis import Analysis, optimum_of
+from ..estimator.analysis import Analysis, optimum_of
 from ..estimator.budget import ONE_PERCENT, Budget
-from ..estimator.factors import weights_of
 from ..exceptions import InputError
 from ..fields.arrays import enlist
 from ..fields.points import by_position
+from ..impact.factors import weights_of
 from ..process import on_first_rank
 from .headlines import headline, hessian_solves, unit_or_words
 from .map_plots import can_be_drawn, maps

@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..analysis.analysis import Analysis
+from ..estimator.analysis import Analysis
 from ..estimator.budget import Budget, shown_table
 from ..fields.arrays import Array
 from .page import Plot

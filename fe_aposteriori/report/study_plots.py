@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
+from ..discretisation.refinement import RefinementStudy
 from ..exceptions import InputError
 from ..studies.bessel_fit import ModelErrorFit
 from ..studies.consistency import Consistency
@@ -14,7 +15,6 @@ from ..studies.distributions import DistributionRanking
 from ..studies.ensemble import EnsembleResult
 from ..studies.placement import Placement
 from ..studies.prior_weight import PriorWeight
-from ..studies.refinement import RefinementStudy
 from ..studies.second_order import SecondOrderEstimate
 from .map_plots import maps
 from .style import literal, panels

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..analysis.analysis import Analysis
+from ..estimator.analysis import Analysis
 from ..estimator.budget import MOST_LISTED, ONE_PERCENT, Budget, shown_table
 from .style import literal, panels
 

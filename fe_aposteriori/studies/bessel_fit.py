@@ -18,13 +18,13 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from ..estimator.covariance import Covariance
-from ..estimator.covariance_kinds import CovarianceOperator
+from ..covariance.covariance import Covariance
 from ..exceptions import InputError
 from ..fields.arrays import Array, function, view
 from ..models.geography import VARIABLES, GridLifting
 from ..models.shallow_water import ShallowWater
 from ..models.sphere import RADIUS, regular_grid
+from ..solvers.covariance_operator import CovarianceOperator
 from .distributions import FEWEST_SAMPLES
 
 LAGS = 8

@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
-from ..analysis.analysis import Analysis, problem_of
-from ..analysis.problem import Problem
-from ..analysis.residual_tests import (
+from ..covariance.series_noise import has_memory
+from ..estimator.analysis import Analysis, problem_of
+from ..estimator.problem import Problem
+from ..estimator.residual_tests import (
     SIGNIFICANCE,
     SMALLEST_EXCESS,
     autocorrelations,
     is_excessive,
     pooled,
 )
-from ..estimator.lanczos import Lanczos
-from ..estimator.stated import Noise
 from ..exceptions import TrustWarning
 from ..fields.arrays import Array, global_sum
-from ..terms.series_noise import has_memory
+from ..impact.errors_and_noise import Noise
+from ..solvers.lanczos import Lanczos
 
 # The directions in which the scale of B is fitted, and the eigenvalue below which one is no use.
 MOST_DIRECTIONS, WEAKEST = 30, 1e-3

@@ -14,17 +14,17 @@ import pandas as pd
 from firedrake.petsc import PETSc
 from scipy import stats
 
-from ..analysis.analysis import Analysis, problem_of
+from ..estimator.analysis import Analysis, problem_of
 from ..estimator.budget import Budget
-from ..estimator.inputs import Inputs
-from ..estimator.optimum import Request
-from ..estimator.qoi import QoI
-from ..estimator.quasi_newton import Preconditioner
-from ..estimator.stated import Errors, Noise
 from ..exceptions import InputError, NumericalError, TrustWarning
 from ..fields.checks import require_probability
 from ..files.results.members import Setting, format_of, open_folder, other_settings, store_member
 from ..fourdvar.problem import FourDVar
+from ..impact.errors_and_noise import Errors, Noise
+from ..impact.inputs import Inputs
+from ..impact.optimum import Request
+from ..impact.preconditioners import Preconditioner
+from ..impact.qoi import QoI
 from ..process import on_first_rank
 from ..progress import progress_of
 from ..tape.members import require_one_member

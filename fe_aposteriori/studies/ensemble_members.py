@@ -5,17 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ..analysis.change import Change
-from ..analysis.ledger import Ledger
-from ..analysis.problem import Problem
-from ..analysis.search import solved_again
-from ..analysis.sources import effect
 from ..estimator.budget import Budget
-from ..estimator.inputs import Inputs, without_biases
-from ..estimator.optimum import Answer, Optimum, Request
-from ..estimator.qoi import QoI
-from ..estimator.stated import Errors, Noise
+from ..estimator.change import Change
+from ..estimator.ledger import Ledger
+from ..estimator.problem import Problem
+from ..estimator.search import solved_again
+from ..estimator.sources import effect
 from ..files.results.members import Setting
+from ..impact.errors_and_noise import Errors, Noise
+from ..impact.inputs import Inputs, without_biases
+from ..impact.optimum import Answer, Optimum, Request
+from ..impact.qoi import QoI
 from .ensemble_settings import fingerprint, fingerprint_of_format_1
 from .experiments import change_by, solved_with
 

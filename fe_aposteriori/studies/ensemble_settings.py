@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import firedrake as fd
 import numpy as np
 
-from ..analysis.change import Change
-from ..analysis.problem import Problem
-from ..estimator.qoi import QoI, evaluate
+from ..estimator.change import Change
+from ..estimator.problem import Problem
 from ..exceptions import NumericalError
 from ..fields.arrays import Array, Layout, enlist
 from ..fields.numbering import Numbering
 from ..files.results.members import Setting
+from ..impact.qoi import QoI, evaluate
 
 PROBES = 4
 

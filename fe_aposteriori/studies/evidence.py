@@ -14,8 +14,8 @@ import pandas as pd
 import scipy.linalg
 from scipy import optimize, stats
 
+from ..covariance.series_noise import SeriesNoise
 from ..fields.arrays import Array
-from ..terms.series_noise import SeriesNoise
 
 # The logarithm of each parameter that is not as it was stated.
 Parameters: TypeAlias = Mapping[str, float]

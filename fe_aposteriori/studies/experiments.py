@@ -2,16 +2,16 @@
 
 from pyadjoint import ReducedFunctional
 
-from ..analysis.analysis import Analysis, problem_of
-from ..analysis.change import Change, change_of, scaled_errors
-from ..analysis.problem import Problem
-from ..analysis.search import require_converged, solved_again
-from ..analysis.sources import sources_of_terms
-from ..estimator.inputs import Inputs, terms_of
-from ..estimator.optimum import Request
-from ..estimator.stated import Errors, Noise
+from ..estimator.analysis import Analysis, problem_of
+from ..estimator.change import Change, change_of, scaled_errors
+from ..estimator.problem import Problem
+from ..estimator.search import require_converged, solved_again
+from ..estimator.sources import sources_of_terms
 from ..exceptions import InputError
 from ..fourdvar.problem import FourDVar
+from ..impact.errors_and_noise import Errors, Noise
+from ..impact.inputs import Inputs, terms_of
+from ..impact.optimum import Request
 
 
 def converged(analysis: Analysis, which: str) -> Analysis:

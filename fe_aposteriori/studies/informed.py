@@ -11,12 +11,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..analysis.problem import Problem
-from ..estimator.hessian import Stop
-from ..estimator.lanczos import Operator
-from ..estimator.low_rank import Subspace, informed_subspace
+from ..estimator.problem import Problem
 from ..exceptions import TrustWarning
 from ..fields.arrays import Array
+from ..solvers.conjugate_gradients import Stop
+from ..solvers.lanczos import Operator
+from ..solvers.low_rank import Subspace, informed_subspace
 
 # The eigenvalue of a direction that has no prior at all.
 FLAT = 1e8

@@ -7,11 +7,11 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from ..analysis.analysis import Analysis, problem_of
-from ..analysis.search import require_converged, solved_again
-from ..estimator.optimum import Request
+from ..estimator.analysis import Analysis, problem_of
+from ..estimator.search import require_converged, solved_again
 from ..exceptions import InputError, TrustWarning
 from ..fourdvar.problem import FourDVar, script_of, with_terms
+from ..impact.optimum import Request
 from .evidence import BACKGROUND, BIAS, LENGTH, MEMORY, MODEL
 from .informed import eigenvectors, innovations_in, observed_subspace
 from .linearised import Linearised, Statistics

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from ..analysis.analysis import Analysis, problem_of
-from ..estimator.budget import uniform_readings
-from ..estimator.optimum import Request
-from ..estimator.qoi import QoI
+from ..estimator.analysis import Analysis, problem_of
 from ..exceptions import InputError
 from ..fields.arrays import Array
+from ..impact.optimum import Request
+from ..impact.qoi import QoI
+from ..terms.sensors import uniform_readings
 from .informed import innovations_in
 from .posterior import Posterior, informed_by_data
 

@@ -5,12 +5,12 @@ from itertools import count
 
 import numpy as np
 
-from ..estimator.covariance import operator_of
-from ..estimator.covariance_kinds import CovarianceOperator
-from ..estimator.lanczos import Operator
-from ..estimator.laplace import Laplace
-from ..estimator.low_rank import Subspace
+from ..covariance.covariance import operator_of
 from ..fields.arrays import Array, Layout
+from ..solvers.covariance_operator import CovarianceOperator
+from ..solvers.lanczos import Operator
+from ..solvers.laplace import Laplace
+from ..solvers.low_rank import Subspace
 from ..terms.cost_terms import Terms
 from ..terms.observations import with_noise
 from .evidence import BACKGROUND, CONVINCING, LENGTH, MODEL, Evidence, Parameters

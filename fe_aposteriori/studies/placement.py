@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from ..analysis.analysis import Analysis, problem_of
-from ..analysis.observing import observing
-from ..analysis.problem import Problem
-from ..estimator.qoi import QoI
-from ..estimator.stated import PerObservation
+from ..estimator.analysis import Analysis, problem_of
+from ..estimator.observing import observing
+from ..estimator.problem import Problem
 from ..exceptions import InputError
 from ..fields.arrays import Array
+from ..impact.errors_and_noise import PerObservation
+from ..impact.qoi import QoI
 from ..terms.observations import Observations
 from ..terms.sensors import Sensors
 from .informed import gauss_newton_inverse, observed_subspace

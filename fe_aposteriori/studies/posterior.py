@@ -6,16 +6,16 @@ from dataclasses import dataclass, field
 import firedrake as fd
 import numpy as np
 
-from ..analysis.analysis import Analysis, duals_of, problem_of
-from ..estimator.covariance import Seed
-from ..estimator.covariance_kinds import CovarianceOperator
-from ..estimator.lanczos import Operator
-from ..estimator.laplace import Laplace
-from ..estimator.low_rank import Subspace, informed_subspace
-from ..estimator.optimum import Optimum
-from ..estimator.quasi_newton import approximate_inverse
+from ..covariance.covariance import Seed
+from ..estimator.analysis import Analysis, duals_of, problem_of
 from ..exceptions import InputError, NumericalError
 from ..fields.arrays import Array, Control, Layout, enlist
+from ..impact.optimum import Optimum
+from ..impact.preconditioners import approximate_inverse
+from ..solvers.covariance_operator import CovarianceOperator
+from ..solvers.lanczos import Operator
+from ..solvers.laplace import Laplace
+from ..solvers.low_rank import Subspace, informed_subspace
 from ..tape.blocks import apply_symmetric
 from ..terms.sensors import Sensors
 from .informed import eigenvectors, warn_of_what_is_left

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..analysis.problem import Problem
+from ..estimator.problem import Problem
 from ..exceptions import InputError, NumericalError
 from ..fields.arrays import Array, parts_agree
 

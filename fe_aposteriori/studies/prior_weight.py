@@ -17,13 +17,13 @@ import pandas as pd
 import scipy.linalg
 from scipy import optimize
 
-from ..analysis.analysis import Analysis, problem_of
-from ..analysis.problem import ADD_PRIOR, Problem
-from ..analysis.search import require_converged, solved_again
-from ..estimator.optimum import Request
-from ..estimator.qoi import QoI
+from ..estimator.analysis import Analysis, problem_of
+from ..estimator.problem import ADD_PRIOR, Problem
+from ..estimator.search import require_converged, solved_again
 from ..exceptions import InputError, NumericalError, TrustWarning
 from ..fields.arrays import Array
+from ..impact.optimum import Request
+from ..impact.qoi import QoI
 from ..progress import Report
 from .informed import eigenvectors, innovations_in
 

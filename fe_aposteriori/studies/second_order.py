@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from firedrake import ConvergenceError
 
-from ..analysis.analysis import Analysis, optimum_of, problem_of
-from ..analysis.change import Change
-from ..analysis.problem import Problem
-from ..estimator.hessian import Stop
-from ..estimator.inputs import Inputs, without_biases
-from ..estimator.qoi import QoI
-from ..estimator.stated import Errors
+from ..estimator.analysis import Analysis, optimum_of, problem_of
+from ..estimator.change import Change
+from ..estimator.problem import Problem
 from ..exceptions import InputError, NumericalError, TrustWarning
+from ..impact.errors_and_noise import Errors
+from ..impact.inputs import Inputs, without_biases
+from ..impact.qoi import QoI
+from ..solvers.conjugate_gradients import Stop
 from .experiments import change_by, errors_times, require_stated
 
 DOUBTFUL = 0.05

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..analysis.analysis import Analysis, problem_of
-from ..analysis.noise import data_noise, require_noise
-from ..estimator.lanczos import Operator
-from ..estimator.optimum import Request
-from ..estimator.qoi import QoI
-from ..estimator.stated import Noise
+from ..estimator.analysis import Analysis, problem_of
+from ..estimator.noise import data_noise, require_noise
 from ..fields.arrays import Array
 from ..fields.checks import require_probability
+from ..impact.errors_and_noise import Noise
+from ..impact.optimum import Request
+from ..impact.qoi import QoI
+from ..solvers.lanczos import Operator
 from .leave_out import InnovationPrecision, dropping_effects
 from .posterior import Posterior
 

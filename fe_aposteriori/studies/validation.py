@@ -6,16 +6,16 @@ from typing import Any, overload
 
 import numpy as np
 
-from ..analysis.analysis import Analysis, problem_of
-from ..analysis.change import Change
+from ..estimator.analysis import Analysis, problem_of
 from ..estimator.budget import Budget
-from ..estimator.inputs import Inputs, scaled, without_biases
-from ..estimator.optimum import Request
-from ..estimator.qoi import QoI
-from ..estimator.quasi_newton import Preconditioner
-from ..estimator.stated import Errors
+from ..estimator.change import Change
 from ..exceptions import InputError
 from ..fourdvar.problem import FourDVar
+from ..impact.errors_and_noise import Errors
+from ..impact.inputs import Inputs, scaled, without_biases
+from ..impact.optimum import Request
+from ..impact.preconditioners import Preconditioner
+from ..impact.qoi import QoI
 from .experiments import analysis_of, change_by, errors_times, require_stated, solved_with
 
 

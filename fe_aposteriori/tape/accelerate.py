@@ -16,10 +16,10 @@ from ..exceptions import TapeError
 from ..fields.arrays import enlist, fill, global_sum, view
 from .blocks import ProgramBlock, Reading
 from .compiled import Compiled, compiled
-from .conversion import as_array, as_object, checkpoint_of
-from .foreign import Foreign
 from .members import Functional, local_part, members_of
-from .program import Copies, Sweeps
+from .reading.conversion import as_array, as_object, checkpoint_of
+from .steps.foreign import Foreign
+from .sweeps.program import Copies, Sweeps
 
 CALLBACKS = [
     f"{call}_cb_{when}"

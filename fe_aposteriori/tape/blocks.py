@@ -27,15 +27,15 @@ from ..exceptions import TapeError
 from ..fields.arrays import Array, Field, Layout, fill, function, global_sum, local_size, to_array
 from ..operators.library import Library
 from ..operators.slots import Terminal, is_uniform
-from .array_steps import Combination, Copy, LeastSquares, Linear, Map, Misfit, select
-from .builder import Builder
-from .checkpointing import sweeps_of
-from .conversion import Kept, as_array, as_object, checkpoint_of, space_of
 from .forgetful import ForgetfulTape
 from .numbers import Numbers
-from .program import Program, Sweeps
-from .step import Variable
-from .stock import has_schedule
+from .reading.conversion import Kept, as_array, as_object, checkpoint_of, space_of
+from .reading.stock import has_schedule
+from .steps.array_steps import Combination, Copy, LeastSquares, Linear, Map, Misfit, select
+from .steps.builder import Builder
+from .steps.step import Variable
+from .sweeps.checkpointing import sweeps_of
+from .sweeps.program import Program, Sweeps
 
 OVERWRITTEN = (
     "The field {name!r} depends on a control, and was then changed without the tape's knowledge: "

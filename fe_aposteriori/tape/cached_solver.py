@@ -17,7 +17,7 @@ from ..operators.library import Library
 from ..operators.matrices import Parameters
 from ..operators.settings import with_defaults
 from .blocks import Recorder
-from .builder import Solve, Unsupported, prepare, split_residual
+from .steps.builder import Solve, Unsupported, prepare, split_residual
 
 
 def _prepared(

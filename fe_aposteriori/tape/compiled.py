@@ -12,16 +12,16 @@ from ..exceptions import TapeError
 from ..fields.arrays import Array
 from ..operators.library import Library
 from ..operators.operator_cache import SHARE_OF_MEMORY, available_memory
-from . import stock
-from .array_steps import Mark
-from .conversion import Kept, checkpoint_of
-from .foreign import Foreign
-from .history import name_of, present_values
-from .memory import checked_limit, for_operators
-from .program import ancestors
-from .reader import Reader
-from .replay import TOLERANCE, Replay
-from .step import Variable
+from .checks.replay import TOLERANCE, Replay
+from .reading import stock
+from .reading.conversion import Kept, checkpoint_of
+from .reading.history import name_of, present_values
+from .reading.reader import Reader
+from .steps.array_steps import Mark
+from .steps.foreign import Foreign
+from .steps.step import Variable
+from .sweeps.memory import checked_limit, for_operators
+from .sweeps.program import ancestors
 
 # The variables of users' tapes that depend on a control.
 following_a_control: WeakSet[BlockVariable] = WeakSet()

@@ -15,14 +15,14 @@ from pyadjoint import AdjFloat, ReducedFunctional, stop_annotating
 from ..exceptions import InputError, TapeError, TrustWarning
 from ..fields.arrays import Array, Layout, function, global_sum
 from ..operators.library import Library
-from .array_steps import Combination, LeastSquares, Mark, Misfit
 from .blocks import recording
-from .checkpointing import CheckpointedSweeps, sweeps_of
 from .compiled import Compiled, following_a_control, require_functional
 from .index import Index, Item, Shifts, shift
 from .members import failing_together
-from .program import Copies, Hook, Seeds, Sweeps, ancestors
-from .step import Step, Variable
+from .steps.array_steps import Combination, LeastSquares, Mark, Misfit
+from .steps.step import Step, Variable
+from .sweeps.checkpointing import CheckpointedSweeps, sweeps_of
+from .sweeps.program import Copies, Hook, Seeds, Sweeps, ancestors
 from .trajectory import Trajectory
 
 # A function of the user's may use a quadrature rule that the tape drops.

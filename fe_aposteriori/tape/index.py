@@ -8,10 +8,10 @@ import firedrake as fd
 from pyadjoint.block_variable import BlockVariable
 
 from ..fields.arrays import Array
-from .array_steps import Combination
 from .compiled import Compiled
-from .program import Program
-from .step import Variable
+from .steps.array_steps import Combination
+from .steps.step import Variable
+from .sweeps.program import Program
 
 Item: TypeAlias = fd.Function | fd.Cofunction | fd.Constant
 # Inputs of a tape, each with what is added to it.

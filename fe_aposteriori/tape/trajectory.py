@@ -4,9 +4,9 @@ import firedrake as fd
 from pyadjoint import annotate_tape, get_working_tape
 
 from ..exceptions import InputError, TapeError
-from .array_steps import Mark
 from .blocks import Recorder, forgets
-from .conversion import Kept
+from .reading.conversion import Kept
+from .steps.array_steps import Mark
 
 
 class Trajectory:

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from mpi4py import MPI
 
-from ..estimator.covariance import Covariances, scaled_covariance
-from ..estimator.covariance_kinds import CovarianceOperator, side_by_side
-from ..estimator.lanczos import Operator
-from ..estimator.stated import PerSet
+from ..covariance.covariance import Covariances, scaled_covariance
 from ..exceptions import InputError
 from ..fields.arrays import Array, Layout
-from ..tape.array_steps import Misfit
+from ..impact.errors_and_noise import PerSet
+from ..solvers.covariance_operator import CovarianceOperator, side_by_side
+from ..solvers.lanczos import Operator
+from ..tape.steps.array_steps import Misfit
 from .data_term import DataTerm
 from .observations import Observations, channels_of, finite_per_observation, noise_of, per_name
 from .prior_term import PriorTerm

@@ -6,13 +6,13 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from ..estimator.lanczos import Operator
 from ..exceptions import InputError
 from ..fields.arrays import Array, Space, global_sum
 from ..fields.points import FLAT_TOLERANCE, evaluation_matrix
 from ..operators.forms import Bilinear
-from ..tape.array_steps import Penalty
-from ..tape.step import Pieces
+from ..solvers.lanczos import Operator
+from ..tape.steps.array_steps import Penalty
+from ..tape.steps.step import Pieces
 from .losses import LOSSES
 from .observations import Observations, channels_of, noise_of
 from .sampling import Sampling, interpolation_in_time

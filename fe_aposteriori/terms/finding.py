@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from ..estimator.covariance import Covariance
-from ..estimator.covariance_kinds import CovarianceOperator
+from ..covariance.covariance import Covariance
 from ..exceptions import InputError
 from ..fields.arrays import Array, Layout, Space
-from ..tape.array_steps import Arithmetic, Combination, Copy, LeastSquares
+from ..solvers.covariance_operator import CovarianceOperator
 from ..tape.cost import TapedCost
 from ..tape.members import require_alike
-from ..tape.step import Step, Variable
+from ..tape.steps.array_steps import Arithmetic, Combination, Copy, LeastSquares
+from ..tape.steps.step import Step, Variable
 from .cost_terms import Data, Prior, Terms
 from .data_term import DataTerm
 from .prior_term import PriorTerm

@@ -8,18 +8,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..estimator.budget import uniform_readings
-from ..estimator.covariance import Covariances, operator_of
-from ..estimator.covariance_kinds import CovarianceOperator
-from ..estimator.integral_cost import checked_times, trapezoid_weights
-from ..estimator.stated import PerObservation
+from ..covariance import observation_noise
+from ..covariance.covariance import Covariances, operator_of
 from ..exceptions import InputError
 from ..fields.arrays import Array, Layout
 from ..fields.checks import checked_values
+from ..impact.errors_and_noise import PerObservation
+from ..impact.integral_cost import checked_times, trapezoid_weights
 from ..models.model import Model
+from ..solvers.covariance_operator import CovarianceOperator
 from ..spelling import nearest
-from . import observation_noise
-from .sensors import Sensors, Table, numbering_of, sensors_of_table
+from .sensors import Sensors, Table, numbering_of, sensors_of_table, uniform_readings
 
 
 class Observations:

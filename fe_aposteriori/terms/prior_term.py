@@ -6,15 +6,15 @@ from collections.abc import Sequence
 import firedrake as fd
 from pyadjoint import AdjFloat, stop_annotating
 
-from ..estimator.covariance import Covariances, operator_of
-from ..estimator.covariance_kinds import repeated
-from ..estimator.weighing import as_field
+from ..covariance.covariance import Covariances, operator_of
+from ..covariance.kinds import repeated
 from ..exceptions import InputError
 from ..fields.arrays import Array, Layout, Space
 from ..fields.checks import checked_values
-from ..tape.array_steps import Penalty
+from ..impact.weighing import as_field
 from ..tape.blocks import least_squares, read_now
-from ..tape.step import Pieces
+from ..tape.steps.array_steps import Penalty
+from ..tape.steps.step import Pieces
 
 
 class PriorTerm:

@@ -4,9 +4,9 @@ from collections.abc import Collection, Iterator
 from itertools import chain
 
 from ..fields.arrays import Array, Space, local_size
-from ..tape.array_steps import LeastSquares
 from ..tape.cost import TapedCost
-from ..tape.step import Variable
+from ..tape.steps.array_steps import LeastSquares
+from ..tape.steps.step import Variable
 from .misfit import part_observed
 from .sensors import Sensors
 

@@ -5,7 +5,7 @@ import scipy.sparse as sparse
 
 from ..exceptions import InputError
 from ..fields.arrays import Array
-from ..tape.step import Pieces
+from ..tape.steps.step import Pieces
 
 
 def interpolation_in_time(times: Array, grid: Array) -> sparse.coo_array:

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from pyadjoint import stop_annotating
 from ufl.classes import Expr
 
-from ..estimator.uniform import is_all_ones, uniform_values
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, Layout, Space, enlist, function, global_sum, view
 from ..fields.cells import mesh_of
@@ -23,6 +22,7 @@ from ..models import geography
 from ..models.model import Model
 from ..models.shallow_water import ShallowWater
 from ..models.sphere import checked_positions, regular_grid
+from ..operators.uniform import is_all_ones, uniform_values
 from ..tape.blocks import weighted_sum
 
 Operator = Callable[[fd.Function], Expr]
@@ -260,3 +260,8 @@ def channels_as_duals(sensors: Sensors, layout: Layout) -> Iterator[Array]:
     for channel in range(len(sensors)):
         row = sensors._weights_of(channel)
         yield np.pad(row, (0, layout.size - len(row)))
+
+
+def uniform_readings(table: pd.DataFrame) -> Array:
+    """What a bias of 1 adds to each observation: 1, unless it is a moment of a whole field."""
+    return table["uniform"].fillna(1.0).to_numpy() if "uniform" in table else np.ones(len(table))

@@ -15,21 +15,22 @@ from mpi4py import MPI
 from pyadjoint import no_annotations
 
 from ... import __version__
-from ...analysis.analysis import Analysis, optimum_of, problem_of
-from ...analysis.change import background_error, model_estimate, require_errors
-from ...estimator.budget import Budget, uniform_readings
-from ...estimator.factors import ImpactFactors, weights_of
-from ...estimator.stated import Errors, PerObservation
-from ...estimator.weighing import Weights
+from ...estimator.analysis import Analysis, optimum_of, problem_of
+from ...estimator.budget import Budget
+from ...estimator.change import background_error, model_estimate, require_errors
 from ...exceptions import InputError
 from ...fields.arrays import Array, Control, Space, enlist
 from ...fields.cells import mesh_of
+from ...impact.errors_and_noise import Errors, PerObservation
+from ...impact.factors import ImpactFactors, weights_of
+from ...impact.weighing import Weights
 from ...models import sphere
 from ...models.boundaries import boundary_names, name_boundaries
 from ...models.model import Model
 from ...process import on_first_rank
 from ...tape.members import require_one_member
 from ...terms.observations import per_name
+from ...terms.sensors import uniform_readings
 from . import saved_inputs
 from .field_store import FieldReader, FieldWriter
 from .saved_impact import control_rows, control_values, described, restored

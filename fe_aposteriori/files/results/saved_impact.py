@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ...estimator.factors import ImpactFactors, weights_of
-from ...estimator.weighing import Factors, Weights
 from ...fields.arrays import Array, Layout
+from ...impact.factors import ImpactFactors, weights_of
+from ...impact.weighing import Factors, Weights
 from .field_store import FieldReader, FieldWriter
 
 # The names and orders below are part of the file format. True marks a dual.

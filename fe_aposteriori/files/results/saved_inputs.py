@@ -6,9 +6,9 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 
-from ...estimator.inputs import Sensitivity
 from ...fields.arrays import function, to_array
 from ...fields.points import by_position
+from ...impact.inputs import Sensitivity
 from .field_store import FieldReader, FieldWriter
 
 Entry: TypeAlias = dict | list | None

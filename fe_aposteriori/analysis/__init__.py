@@ -1,1 +1,0 @@
-"""A solved problem: how it is found, its sources of error, and their budget."""

@@ -1,0 +1,1 @@
+"""Each kind of covariance, behind one interface."""

@@ -1,0 +1,1 @@
+"""Finds where a compiled tape is not the program that was recorded."""

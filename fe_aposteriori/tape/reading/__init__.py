@@ -1,0 +1,1 @@
+"""Turns the blocks of a recorded tape into steps."""

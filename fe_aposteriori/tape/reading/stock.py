@@ -1,0 +1,253 @@
+"""The one place that knows the attributes of Firedrake's and pyadjoint's own blocks."""
+
+import copy
+import gc
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.adjoint_utils import blocks as firedrake_blocks
+from firedrake.adjoint_utils.blocks.function import CofunctionAssignBlock
+from firedrake.assemble import _FORM_CACHE_KEY
+from firedrake.matrix import MatrixBase
+from pyadjoint import Block, Tape
+from pyadjoint.adjfloat import AdjFloatExprBlock, Operator
+from pyadjoint.block_variable import BlockVariable
+from pyop2 import op2
+
+from ...fields.arrays import Array, to_array
+from ...operators import settings
+from ...operators.equation import Problem
+from ...operators.matrices import Parameters
+from ...operators.slots import Terminal, terminals_of
+from ..steps.builder import Loads, Unsupported, split_residual
+from ..steps.step import Step
+from .conversion import checkpoint_of
+
+# Subclasses may do anything, so only these very types are read.
+KINDS: dict[type, str] = {
+    AdjFloatExprBlock: "arithmetic",
+    CofunctionAssignBlock: "assign",
+    firedrake_blocks.AssembleBlock: "assemble",
+    firedrake_blocks.ConstantAssignBlock: "constant",
+    firedrake_blocks.DirichletBCBlock: "condition",
+    firedrake_blocks.FunctionAssignBlock: "assign",
+    firedrake_blocks.FunctionMergeBlock: "merge",
+    firedrake_blocks.MeshInputBlock: "coordinates",
+    firedrake_blocks.MeshOutputBlock: "coordinates",
+    firedrake_blocks.NonlinearVariationalSolveBlock: "solve",
+    firedrake_blocks.ProjectBlock: "solve",
+    firedrake_blocks.SolveVarFormBlock: "solve",
+    firedrake_blocks.SubfunctionBlock: "part",
+}
+SOLVER_KEYWORDS = ("nullspace", "transpose_nullspace", "near_nullspace", "appctx")
+
+
+def has_schedule(tape: Tape) -> bool:
+    return tape._checkpoint_manager is not None
+
+
+def restart_data(tape: Tape) -> dict[BlockVariable, Array]:
+    """What a schedule has put aside of the inputs of its first step."""
+    found = {}
+    for source, kept in tape.timesteps[0]._checkpoint.items() if tape.timesteps else ():
+        if kept is not None and source.checkpoint is None:
+            stand_in = BlockVariable(source.output)
+            stand_in.checkpoint = kept
+            found[source] = checkpoint_of(stand_in).copy()
+    return found
+
+
+def operator_of(block: Block) -> Operator:
+    return block._operator
+
+
+def assigned_expression(block: Block) -> ufl.classes.Expr | None:
+    """None if the block assigns its one dependency."""
+    return getattr(block, "expr", None)
+
+
+def assigned_numbers(block: Block) -> tuple[Array, list[int]] | None:
+    """The array that a ``Constant`` was given, and where in it the block's dependencies stand."""
+    if not block.assigned_list:
+        return None
+    return np.array(block.value, dtype=float).ravel(), block.dependency_to_index
+
+
+def part_index(block: Block) -> int:
+    return block.sub_idx
+
+
+def component_of(field: fd.Function) -> tuple[op2.Dat, int] | None:
+    """The memory of the vector field of which this is a component, and which one it is."""
+    if not isinstance(dat := getattr(field, "dat", None), op2.DatView):
+        return None
+    return dat._parent, int(np.ravel_multi_index(dat.index, dat._parent.dim))
+
+
+def compiler_parameters(form: ufl.BaseForm) -> Parameters | None:
+    """Blocks drop them, but a form with a test function keeps the assemblers that it was given."""
+    found = {}
+    for part in form.components() if isinstance(form, ufl.FormSum) else [form]:
+        for assembler in getattr(part, "_cache", {}).get(_FORM_CACHE_KEY, {}).values():
+            chosen = _chosen(assembler._form_compiler_params)
+            found[repr(chosen)] = chosen
+    return next(iter(found.values())) if len(found) == 1 else None
+
+
+def _chosen(parameters: Parameters | None) -> Parameters | None:
+    return {k: v for k, v in (parameters or {}).items() if k != "scalar_type"} or None
+
+
+def assembled_form(block: Block) -> ufl.BaseForm:
+    return block.form
+
+
+def is_solve(block: Block) -> bool:
+    return isinstance(block, firedrake_blocks.GenericSolveBlock)
+
+
+def conditions_of(block: Block) -> list[fd.DirichletBC]:
+    return [bc for bc in block.bcs if isinstance(bc, fd.DirichletBC)] if is_solve(block) else []
+
+
+def _matrices_in(form: object) -> Iterator[MatrixBase]:
+    if isinstance(form, MatrixBase):
+        yield form
+    elif isinstance(form, ufl.FormSum | ufl.Action | ufl.Adjoint):
+        for operand in form.ufl_operands:
+            yield from _matrices_in(operand)
+
+
+def inside_matrices(block: Block) -> list[Terminal]:
+    """What the block's assembled matrices were made from. The tape has no record of that."""
+    forms = [getattr(block, name, None) for name in ("form", "lhs", "rhs", "problem_J")]
+    sources = [matrix.a for form in forms for matrix in _matrices_in(form) if matrix.a is not None]
+    read = lambda form: terminals_of(form) if isinstance(form, ufl.Form) else form.coefficients()
+    return [each for source in sources for each in read(source)]
+
+
+def is_restricted_solver(block: Block) -> bool:
+    return bool(solver_identity(block) and any(V.boundary_set for V in block.function_space))
+
+
+def solver_identity(block: Block) -> int | None:
+    """The same for all the blocks of one solver object."""
+    return id(block._ad_solvers) if hasattr(block, "_ad_solvers") else None
+
+
+@dataclass(frozen=True)
+class StockSolve:
+    problem: Problem
+    loads: Loads
+    reads_old: bool
+
+
+class Solves:
+    """Reads the solve blocks of one tape."""
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self._blocks = blocks
+        self._residuals: dict[tuple[int, ...], tuple[ufl.Form, Loads]] = {}
+
+    @cached_property
+    def _living_problems(self) -> dict[int, fd.NonlinearVariationalProblem]:
+        """A solver object's block drops Jp, and keeps no link to the solver. So look for that."""
+        shared = {id(b._ad_solvers): b._ad_solvers for b in self._blocks if solver_identity(b)}
+        owners = [
+            each if isinstance(each, dict) else getattr(each, "__dict__", {})
+            for each in gc.get_referrers(*shared.values())
+        ]
+        return {id(o["_ad_solvers"]): o["_ad_problem"] for o in owners if "_ad_problem" in o}
+
+    def read(self, block: Block) -> StockSolve:
+        keywords = dict(block.forward_kwargs)
+        if any("callback" in name and value for name, value in keywords.items()):
+            raise Unsupported("a callback")
+        read = self._of_solver if solver_identity(block) else self._of_call
+        return read(block, keywords, {name: keywords.get(name) for name in SOLVER_KEYWORDS})
+
+    def _of_solver(self, block: Block, given: dict, keywords: dict) -> StockSolve:
+        replica, space = block._ad_solvers["forward_nlvs"], block.func.function_space()
+        residual, matrix = block.lhs, block.problem_J
+        if isinstance(matrix, MatrixBase):
+            raise Unsupported("an assembled matrix")
+        parameters = settings.silent(replica.parameters)
+        preconditioner = None
+        if not settings.is_factorisation(parameters, space):
+            original = self._living_problems.get(id(block._ad_solvers))
+            if not space.comm.allreduce(original is None):
+                preconditioner = original.Jp  # type: ignore[union-attr]
+        form, loads = split_residual(residual)
+        problem = Problem(
+            form,
+            block.func,
+            list(block.bcs),
+            matrix if isinstance(matrix, ufl.Form) else None,
+            preconditioner if isinstance(preconditioner, ufl.Form) else None,
+            replica._problem.is_linear and isinstance(matrix, ufl.Form),
+            parameters,
+            compiler_parameters(residual),
+            keywords,
+            refines=True,
+        )
+        return StockSolve(problem, loads, problem.is_linear and problem.reads_old_solution())
+
+    def _of_call(self, block: Block, given: dict, keywords: dict) -> StockSolve:
+        left, right, u = block.lhs, block.rhs, block.func
+        is_linear, matrix = len(left.arguments()) == 2, given.get("J")
+        if not all(isinstance(each, ufl.Form | None) for each in (matrix, given.get("Jp"))):
+            raise Unsupported("an assembled matrix")
+        if is_linear and not isinstance(matrix := left, ufl.Form):
+            raise Unsupported("an assembled matrix or a Slate expression")
+        if (key := (id(left), id(right), id(u))) not in self._residuals:
+            residual = fd.action(left, u) if is_linear else left
+            has_load = isinstance(right, ufl.BaseForm)
+            self._residuals[key] = split_residual(residual - right if has_load else residual)
+        form, loads = self._residuals[key]
+        parameters = settings.with_defaults(
+            given.get("solver_parameters"),
+            u.function_space(),
+            linear=is_linear,
+            prefix=given.get("options_prefix"),
+        )
+        problem = Problem(
+            form,
+            u,
+            list(block.bcs),
+            matrix,
+            given.get("Jp"),
+            is_linear,
+            settings.silent(parameters),
+            _chosen(given.get("form_compiler_parameters")),
+            keywords,
+            refines=True,
+        )
+        sides = [each for each in (left, right) if isinstance(each, ufl.BaseForm)]
+        return StockSolve(problem, loads, is_linear and any(u in s.coefficients() for s in sides))
+
+
+def private_copies(
+    blocks: Sequence[Block],
+) -> tuple[list[Block], dict[BlockVariable, BlockVariable]]:
+    """The same blocks on variables of their own, and those variables by the originals."""
+    private: dict[BlockVariable, BlockVariable] = {}
+    own = lambda each: private.setdefault(each, BlockVariable(each.output))
+    copies = []
+    for block in blocks:
+        copies.append(other := copy.copy(block))
+        other._dependencies = [own(each) for each in block.get_dependencies()]
+        other._outputs = [own(each) for each in block.get_outputs()]
+        other.adj_state = None
+        if KINDS.get(type(block)) == "condition":
+            other._outputs[0].checkpoint = next(iter(other._dependencies), None)
+    return copies, private
+
+
+def watch_multipliers(block: Block, step: Step) -> None:
+    """Have a private copy of a solve block leave its p and q on a step."""
+    block.adj_cb = lambda solution: setattr(step, "multiplier", to_array(solution))
+    block.adj2_cb = lambda solution: setattr(step, "second_multiplier", to_array(solution))

@@ -1,0 +1,1 @@
+"""The operations of a compiled tape, each with its first and second derivatives."""

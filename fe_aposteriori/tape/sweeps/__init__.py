@@ -1,0 +1,1 @@
+"""Runs the steps forward and in reverse, within a limit on memory."""
