@@ -9,8 +9,8 @@ from typing import TypeVar
 
 from firedrake import ConvergenceError, MeshGeometry
 
+from ..discretisation.discrete_problem import Builder
 from ..discretisation.estimate import DiscretisationError, discretisation_error
-from ..discretisation.posed import Builder
 from ..estimator.analysis import Analysis, optimum_of
 from ..estimator.budget import Budget, OfNoise
 from ..exceptions import NumericalError, TrustWarning

@@ -31,8 +31,8 @@ from ..solvers.lanczos import Operator
 from ..tape.steps.solve_step import SolveStep
 from ..tape.steps.step import Step
 from ..tape.sweeps.residuals import imposed_hessian
+from .discrete_problem import DiscreteProblem
 from .lifting import Lifting
-from .posed import Posed
 
 ACCURACY, SLIGHT, MOST_ROUNDS = 0.03, 0.2, 15
 ROUGHLY = Stop(rtol=0.01, max_iterations=50)
@@ -40,10 +40,10 @@ CLOSELY = Stop(rtol=1e-7, max_iterations=50)
 
 
 @dataclass(frozen=True, eq=False)
-class Asked:
+class CoarseSolution:
     """A solved problem with the impact factors of a QoI, and of all its ``solves`` in order."""
 
-    posed: Posed
+    discrete: DiscreteProblem
     optimum: Optimum
     linear: LinearisedQoI
     impact: ImpactFactors
@@ -139,7 +139,7 @@ def _correction(
     return correction
 
 
-class Richer:
+class EnrichedProblem:
     """A problem with a finer mesh or another step, at the lifted analysis.
 
     Attributes
@@ -151,21 +151,24 @@ class Richer:
     """
 
     @no_annotations
-    def __init__(self, asked: Asked, richer: Posed) -> None:
-        self._asked, optimum, impact = asked, asked.optimum, asked.impact
-        self._lifting = lifting = Lifting(asked.posed, richer)
+    def __init__(self, solution: CoarseSolution, richer: DiscreteProblem) -> None:
+        self._solution, optimum, impact = solution, solution.optimum, solution.impact
+        self._lifting = lifting = Lifting(solution.discrete, richer)
         control, point, coarse = lifting.control, lifting.point(optimum.point), weights_of(impact)
         self.point, self.cost = point, (cost := richer.cost(point))
-        self.linear = linear = linearise(lifting.qoi(asked.linear.qoi), cost, point)
+        self.linear = linear = linearise(lifting.qoi(solution.linear.qoi), cost, point)
         self._gradient = gradient = cost.gradient(point)
 
         known, dot = impact.qoi_value - impact.optimiser_error - linear.value, cost.layout.dot
         inverse = partial(_two_level_inverse, optimum, lifting)
         is_same_mesh = (
-            richer.layout.spaces == optimum.layout.spaces and richer.mesh is asked.posed.mesh
+            richer.terms.layout.spaces == optimum.layout.spaces
+            and richer.mesh is solution.discrete.mesh
         )
         detail = linear.gradient - control.prolong_dual(coarse.qoi_gradient)
-        influence = lifting.increment(coarse.influence, detail if richer.parts else None)
+        influence = lifting.increment(
+            coarse.influence, detail if richer.terms.is_complete else None
+        )
         self.newton_step = -inverse(gradient)
         self._sweep(influence)
         # What is left of ζ's equation, times the step to the richer optimum, is the total's error.
@@ -190,25 +193,25 @@ class Richer:
 
     def near_optimum(self) -> Array:
         """Where there is no prior to smooth the lift, only the richer Hessian removes its kinks."""
-        if self._lifting.fine.parts is None:
+        if not self._lifting.fine.terms.is_complete:
             return self.point + self.newton_step
         return self.point - _two_level_inverse(
-            self._asked.optimum, self._lifting, self._gradient, CLOSELY
+            self._solution.optimum, self._lifting, self._gradient, CLOSELY
         )
 
     def _sweep(self, influence: Array) -> None:
         self._fine, self._left_over = read_weights(self.cost, self.point, self.linear, influence)
-        self._solves = {} if self._lifting.fine.parts else factors_of_solves(self.cost)
+        self._solves = {} if self._lifting.fine.model else factors_of_solves(self.cost)
 
     def _places(self) -> Iterator[_Place]:
-        cost, fine, asked = self.cost, self._fine, self._asked
-        coarse, marks, steps = weights_of(asked.impact), cost.marks, self._lifting.steps()
+        cost, fine, solution = self.cost, self._fine, self._solution
+        coarse, marks, steps = weights_of(solution.impact), cost.marks, self._lifting.steps()
         for k, at in enumerate(steps):
             yield _Place(marks[at], k, coarse.states[k], fine.states[at])
         if not len(steps):
             own = self._solves
-            if len(own) == len(asked.solves):
-                yield from map(_Place, own, repeat(0), asked.solves, own.values())
+            if len(own) == len(solution.solves):
+                yield from map(_Place, own, repeat(0), solution.solves, own.values())
         elif len(fine.states) == len(coarse.states):
             for k, blocks in enumerate(cost.solves_by_step()):
                 is_ours = all(isinstance(block, SolveStep) for block in blocks)
@@ -218,7 +221,7 @@ class Richer:
     @no_annotations
     def contributions(self) -> Contributions:
         """The total by step and by cell."""
-        lifting, cost, point, optimum = self._lifting, self.cost, self.point, self._asked.optimum
+        lifting, cost, point, optimum = self._lifting, self.cost, self.point, self._solution.optimum
         control, places, found = lifting.control, list(self._places()), Contributions(lifting)
         same_steps = lifting.coarse.steps == lifting.fine.steps
         if not places:
@@ -257,7 +260,7 @@ class Richer:
             found.add(
                 place.step, weights.layout, np.where(weights.second_adjoint == 0, flux * jump, 0)
             )
-        prior = lifting.fine.parts.terms.prior.solve if lifting.fine.parts else np.zeros_like
+        prior = lifting.fine.terms.inverse_of_priors
         found.add_weighted(
             0, control, self._gradient + residuals.control - prior(shift), self.influence
         )

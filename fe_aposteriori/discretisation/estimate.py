@@ -13,14 +13,21 @@ from ..estimator.analysis import Analysis, belongs_to, optimum_of, problem_of
 from ..exceptions import InputError, TrustWarning
 from ..fields.arrays import Array, function, global_sum, parts_agree
 from ..fields.checks import require_finite
-from ..fourdvar.problem import FourDVar
 from ..impact.factors import ImpactFactors, weights_of
 from ..impact.optimum import Derivatives, Request, factors_of_solves
 from ..impact.qoi import Forecast, QoI
 from ..impact.weighing import Factors
+from ..models.model import Model
 from ..models.refining import coarsened, refined
-from ..studies.experiments import converged
-from .dual_weighted import Asked, Richer
+from .discrete_problem import (
+    Builder,
+    DiscreteProblem,
+    as_discrete,
+    built,
+    keeping_all,
+    warn_if_the_cost_depends_on_the_mesh,
+)
+from .dual_weighted import CoarseSolution, EnrichedProblem
 from .observed_orders import (
     Level,
     factor_in_space,
@@ -29,7 +36,6 @@ from .observed_orders import (
     plausible,
     ratio,
 )
-from .posed import Builder, Posed, keeping_all, posed, warn_if_the_cost_depends_on_the_mesh
 from .reconstructed import Reconstructed, reconstructed_error
 
 # The roughness up to which a reconstruction is relied on: alone, and tested by a coarser mesh.
@@ -116,8 +122,8 @@ class Settings:
             raise InputError(f"The orders must be positive, not {self.orders}.")
 
 
-def require_portable(qoi: QoI, problem: object) -> None:
-    if isinstance(qoi, float) or (isinstance(qoi, Forecast) and not isinstance(problem, FourDVar)):
+def require_portable(qoi: QoI, model: Model | None) -> None:
+    if isinstance(qoi, float) or (isinstance(qoi, Forecast) and model is None):
         raise InputError(
             "The QoI must work on any mesh. On your own tape, give a function of the control that "
             "takes the mesh from its argument. It may run the model itself."
@@ -140,57 +146,55 @@ class Estimate:
         earlier: Sequence[Level],
     ) -> None:
         self._analysis, self._settings, self._earlier = analysis, settings, earlier
-        analysis = keeping_all(analysis)
-        optimum, self._doubts = optimum_of(analysis), list[tuple[str, str]]()
-        require_portable(qoi, analysis.problem)
-        solves, self.data_std = list[Factors](), np.nan
+        problem = keeping_all(problem_of(analysis))
+        problem.require("discretisation_error", needs_data=False)
+        optimum, own = problem.optimum, as_discrete(problem)
+        require_portable(qoi, own.model)
+        self._doubts: list[tuple[str, str]] = []
+        self.data_std = np.nan
+        solves: list[Factors] = []
 
         def read() -> Derivatives:
-            if isinstance(analysis.problem, FourDVar):
-                solved = problem_of(analysis).require("discretisation_error")
-                by_data = solved.latest_by_data()
-                self.data_std = np.sqrt(by_data @ solved.terms.noise.action(by_data))
-            else:
+            if problem.terms.count:
+                by_data = problem.latest_by_data()
+                self.data_std = np.sqrt(by_data @ problem.terms.noise.action(by_data))
+            if own.model is None:
                 solves.extend(factors_of_solves(optimum.cost).values())
             return Derivatives()
 
-        if optimum.held:
-            raise InputError(
-                "discretisation_error does not allow for controls that are held at a bound, as "
-                f"{optimum.held} are here."
-            )
         # The same code has been tested on the earlier levels.
         request = Request(rtol=max(optimum.rtol, 1e-4), verify=False if earlier else None)
-        own, linear = Posed.of(analysis), optimum.linearise(qoi)
+        linear = optimum.linearise(qoi)
         self.impact = impact = optimum.answer(linear, request, read=read).impact
-        self._asked = Asked(own, optimum, linear, impact, solves)
+        self._solution = CoarseSolution(own, optimum, linear, impact, solves)
         self.level = Level(impact.qoi_value - impact.optimiser_error, step)
 
-    def _built(self, mesh: fd.MeshGeometry, step: float | None) -> Posed:
+    def _built(self, mesh: fd.MeshGeometry, step: float | None) -> DiscreteProblem:
         # On the same mesh the forms are the same, and need not be derived again.
-        own = self._asked
-        library = own.optimum.cost.library if mesh is own.posed.mesh else None
-        other = posed(self._settings.build, mesh, step, library)
-        if (other.parts is None) != (self._asked.posed.parts is None):
+        own = self._solution
+        library = own.optimum.cost.library if mesh is own.discrete.mesh else None
+        other = built(self._settings.build, mesh, step, library)
+        kinds = {(each.model is None, each.terms.is_complete) for each in (other, own.discrete)}
+        if len(kinds) > 1:
             raise InputError("build must return the kind of problem that was analysed.")
         return other
 
     def _in_time(self) -> Array:
-        level, own, orders = self.level, self._asked.posed, self._settings.orders
+        level, own, orders = self.level, self._solution.discrete, self._settings.orders
         assert level.step is not None
         shorter = self._built(own.mesh, level.step / 2)
         if shorter.steps <= own.steps:
             raise InputError("With half the step, build must make a model with more times.")
-        halved = Richer(self._asked, shorter)
+        halved = EnrichedProblem(self._solution, shorter)
         steps, level.shorter = halved.contributions().steps, halved.total
         factor = _for_order(orders[1]) if orders else factor_in_time(level, self._earlier)
         if factor is None and self._earlier and self._earlier[-1].step == 2 * level.step:
-            longer = -Richer(self._asked, self._built(own.mesh, 2 * level.step)).total
+            longer = -EnrichedProblem(self._solution, self._built(own.mesh, 2 * level.step)).total
             factor = plausible(ratio(longer, longer - halved.total))
         if factor is not None:
             level.time, level.time_factor = factor * halved.total, factor
             return factor * steps
-        whole = Richer(self._asked, self._built(own.mesh, level.step / 4)).total
+        whole = EnrichedProblem(self._solution, self._built(own.mesh, level.step / 4)).total
         level.time_factor = plausible(ratio(halved.total, 2 * halved.total - whole))
         level.time = level.time_factor * halved.total if level.time_factor else whole
         if level.time_factor is None:
@@ -204,7 +208,7 @@ class Estimate:
         if found.roughness > (ROUGH if observed else ROUGH_ALONE) or found.variation > UNRESOLVED:
             return "the solutions vary too much from cell to cell"
         if observed is None:
-            mesh = self._asked.posed.mesh
+            mesh = self._solution.discrete.mesh
             if mesh.comm.allreduce(mesh.cell_set.size) < FEWEST_ACROSS**mesh.topological_dimension:
                 return "too many of the cells are at the rim"
             return (
@@ -224,10 +228,10 @@ class Estimate:
         return found.total + missed, f"reconstruction, tested on coarser meshes and taken {added}"
 
     def _beyond(
-        self, finer: Richer, own: Reconstructed | None, mesh: fd.MeshGeometry
+        self, finer: EnrichedProblem, own: Reconstructed | None, mesh: fd.MeshGeometry
     ) -> tuple[float, str]:
         """The whole error, from the part that the finer mesh removes."""
-        gain, problem = finer.total, self._asked.posed
+        gain, problem = finer.total, self._solution.discrete
         if orders := self._settings.orders:
             return _for_order(orders[0]) * gain, f"the given order {orders[0]:.3g}"
         factor = factor_in_space(self.level, self._earlier)
@@ -250,17 +254,17 @@ class Estimate:
                 return whole, "a reconstruction there"
         if factor is not None:
             self._doubts.append(("space", IRREGULAR))
-        order = problem.parts.model.orders[0] if problem.parts else 2
+        order = problem.model.orders[0] if problem.model else 2
         return _for_order(order) * gain, f"an assumed order of {order:g}"
 
     def _in_space(self) -> tuple[float, Array, Array, str]:
         """The error, raw shares of it by cell and by step, and how it was found."""
-        asked, level, settings, reason = self._asked, self.level, self._settings, ""
-        own, mesh = None, asked.posed.mesh
+        solution, level, settings, reason = self._solution, self.level, self._settings, ""
+        own, mesh = None, solution.discrete.mesh
         if settings.orders is None:
-            influence = weights_of(asked.impact).influence
+            influence = weights_of(solution.impact).influence
             found = reconstructed_error(
-                asked.optimum.cost, asked.optimum.point, asked.linear, influence, mesh
+                solution.optimum.cost, solution.optimum.point, solution.linear, influence, mesh
             )
             if isinstance(found, str):
                 reason = found
@@ -275,17 +279,17 @@ class Estimate:
                 else:
                     reason = verdict
         other = self._built(refined(mesh), level.step)
-        if other.parts and other.steps != asked.posed.steps:
+        if other.model and other.steps != solution.discrete.steps:
             raise InputError("With this step, build makes other times than those of the analysis.")
-        warn_if_the_cost_depends_on_the_mesh(asked.posed, other)
-        shares = (finer := Richer(asked, other)).contributions()
+        warn_if_the_cost_depends_on_the_mesh(solution.discrete.terms, other.terms)
+        shares = (finer := EnrichedProblem(solution, other)).contributions()
         level.finer = finer.total
         space, how = self._beyond(finer, own, other.mesh)
         because = f" (no reconstruction alone: {reason})" * bool(reason and not settings.careful)
         return space, shares.cells(), shares.steps, f"a finer mesh and {how}{because}"
 
     def result(self) -> DiscretisationError:
-        level, mesh, impact = self.level, self._asked.posed.mesh, self.impact
+        level, mesh, impact = self.level, self._solution.discrete.mesh, self.impact
         in_time = 0.0 if level.step is None else self._in_time()
         space, cells, steps, method = self._in_space()
         require_finite(space + level.time, mesh.comm, "the discretisation error")
@@ -357,13 +361,15 @@ def discretisation_error(
         Of convergence in space and time, if you know them. They imply ``careful``.
     """
     settings, earlier = Settings(build, orders, careful), []
-    require_portable(qoi, getattr(analysis, "problem", None))
-    mesh = Posed.of(analysis).mesh
+    own = as_discrete(problem_of(analysis))
+    require_portable(qoi, own.model)
+    mesh = own.mesh
     if orders is None and (coarser := coarser or coarsened(mesh)):
         if coarser.comm.allreduce(coarser.cell_set.size) >= mesh.comm.allreduce(mesh.cell_set.size):
             raise InputError("The coarser mesh must have fewer cells than that of the analysis.")
-        solved = posed(build, coarser, step).solve(None, max(optimum_of(analysis).rtol, 1e-6))
-        before = Estimate(converged(solved, "the coarser mesh"), qoi, step, settings, [])
+        rtol = max(optimum_of(analysis).rtol, 1e-6)
+        solved = built(build, coarser, step).solve(None, rtol, 0.0, "the coarser mesh")
+        before = Estimate(solved, qoi, step, settings, [])
         before.result()
         earlier.append(before.level)
     error = Estimate(analysis, qoi, step, settings, earlier).result()

@@ -7,17 +7,16 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 
-from ..estimator.analysis import Analysis, optimum_of
+from ..estimator.analysis import Analysis, optimum_of, problem_of
 from ..exceptions import InputError
 from ..fields.arrays import Array, function, view
 from ..impact.qoi import QoI
 from ..models.refining import refined, refined_where, require_adaptable
 from ..progress import progress_of
-from ..studies.experiments import converged
+from .discrete_problem import Builder, as_discrete, built
 from .estimate import DiscretisationError, Estimate, Settings, require_portable, warn_of_doubts
 from .lifting import Lifting
 from .observed_orders import Level
-from .posed import Builder, Posed, posed
 
 # The default tolerance as a share of the QoI's std. It adds 1 % to the squared error.
 WELL_BELOW = 0.1
@@ -108,15 +107,15 @@ class _Ladder:
     ) -> bool:
         """Add a level, unless it would have more unknowns than the limit."""
         began, start = time.perf_counter(), None
-        fine = posed(self._settings.build, mesh, step)
-        require_portable(self._qoi, fine.problem)
+        fine = built(self._settings.build, mesh, step)
+        require_portable(self._qoi, fine.model)
         if self._latest is not None:
             if fine.space.dim() > limit:
                 return False
-            lifting = Lifting(Posed.of(self._latest), fine)
+            lifting = Lifting(as_discrete(problem_of(self._latest)), fine)
             start, self._qoi = lifting.point(optimum_of(self._latest).point), lifting.qoi(self._qoi)
         self._step = step
-        self._latest = converged(fine.solve(start, rtol, atol), f"level {len(self.rows)}")
+        self._latest = fine.solve(start, rtol, atol, f"level {len(self.rows)}")
         self.rows.append(
             {
                 "unknowns": fine.space.dim(),

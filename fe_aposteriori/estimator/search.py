@@ -17,6 +17,7 @@ from ..solvers.lanczos import Operator
 from ..solvers.minimise import minimise
 from ..solvers.resuming import ResumeFile
 from ..tape.cost import TapedCost
+from ..terms.cost_terms import Terms
 from .callbacks import WithCallbacks
 from .problem import Author, Problem
 
@@ -150,12 +151,17 @@ def solved(problem: Problem, search: Search, is_far: bool = False) -> Problem:
     return found
 
 
+def usual_method(terms: Terms) -> str:
+    """For a start near the optimum. A regularisation by hand is too rough a guess for L-BFGS."""
+    return "l-bfgs" if terms.is_complete else "newton-cg"
+
+
 def solved_again(problem: Problem, request: Request) -> Problem:
     """A restated problem, from the old optimum and within its bounds. Look at its ``failure``."""
     optimum = problem.optimum
     search = Search(
         optimum.bounds,
-        "l-bfgs" if problem.terms.is_complete else "newton-cg",
+        usual_method(problem.terms),
         request.preconditioner,
         request.rtol or optimum.rtol,
         request.max_iterations,

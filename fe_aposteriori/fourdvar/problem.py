@@ -193,8 +193,10 @@ class FourDVar:
         resume
             A file in which each iteration is saved. If it exists, the search goes on from there.
         """
-        is_same = checked_limit(memory_limit) in (None, self._script.memory_limit)
-        problem = self if is_same else limited(self, memory_limit)
+        problem = self
+        if checked_limit(memory_limit) not in (None, self._script.memory_limit):
+            library = Library(for_operators(memory_limit))
+            problem = self._with(memory_limit=memory_limit, library=library)
         terms = self._script.terms
         search = Search(
             Bounds.parsed(bounds, terms.layout),
@@ -261,10 +263,6 @@ def recorded_at(problem: FourDVar, point: Array) -> Problem:
     """A new recording, at a point that holds the hidden controls too."""
     cost, inputs = problem._script.record(point)
     return first_guess(cost, point, _Author(problem, inputs))
-
-
-def limited(problem: FourDVar, memory_limit: float | None) -> FourDVar:
-    return problem._with(memory_limit=memory_limit, library=Library(for_operators(memory_limit)))
 
 
 def with_terms(problem: FourDVar, terms: Terms) -> FourDVar:

@@ -173,6 +173,8 @@ def minimise(
     """
     if method not in METHODS:
         raise InputError(f"The method must be one of {METHODS}, not {method!r}.")
+    if not (rtol >= 0 and max_iterations >= 0):
+        raise InputError(f"rtol and max_iterations cannot be negative: {rtol}, {max_iterations}.")
     layout = cost.layout
     memory = int(np.clip(BYTES_OF_PAIRS / (16 * layout.dimension), 10, MEMORY))
     inverse = InverseHessian(layout, preconditioner or measure, memory)

@@ -3,19 +3,25 @@
 import warnings
 from dataclasses import dataclass, field
 from html import escape
+from typing import TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
+from ..covariance.covariance import Covariance, scaled_covariance
 from ..estimator.analysis import Analysis, problem_of
 from ..estimator.search import require_converged, solved_again
 from ..exceptions import InputError, TrustWarning
+from ..fields.arrays import Layout, enlist
 from ..fourdvar.problem import FourDVar, script_of, with_terms
 from ..impact.optimum import Request
+from ..terms.observations import Observations
 from .evidence import BACKGROUND, BIAS, LENGTH, MEMORY, MODEL
 from .informed import eigenvectors, innovations_in, observed_subspace
 from .linearised import Linearised, Statistics
 from .posterior import Posterior, informed_by_data
+
+Stated = TypeVar("Stated", bound=FourDVar | Observations | list[Observations] | Covariance)
 
 MOST_ROUNDS = 5
 # Learnt errors can weigh a direction far more than the stated ones did.
@@ -59,13 +65,31 @@ class LearntNoise:
     findings: tuple[str, ...]
     _statistics: Statistics = field(repr=False)
 
-    def apply(self, problem: FourDVar) -> FourDVar:
-        """A problem that is stated as this one was, such as on a finer mesh, with these errors."""
-        ours, columns = self._statistics.evidence.table, ["time", "value", "std"]
-        theirs = script_of(problem).terms.table if isinstance(problem, FourDVar) else ours[:0]
-        if not ours[columns].equals(theirs.filter(columns)):
-            raise InputError("That is not a FourDVar with the same observations and stated noise.")
-        return with_terms(problem, self._statistics.applied_to(script_of(problem).terms))
+    def apply(self, problem: Stated) -> Stated:
+        """A problem that is stated as this one was, such as on a finer mesh, with these errors.
+
+        It takes a `FourDVar`. For a tape of your own it takes the parts, before you record them:
+        all the `Observations`, or the `Covariance` of a prior.
+        """
+        learnt = self._statistics
+        if isinstance(problem, Covariance):
+            factor = np.exp(learnt.parameters.get(BACKGROUND, 0.0))
+            return cast(Stated, scaled_covariance(problem, Layout([problem.space]), factor)[0])
+        sets = enlist(problem.observations if isinstance(problem, FourDVar) else problem)
+        if not all(isinstance(each, Observations) for each in sets):
+            raise InputError(
+                "apply takes a FourDVar. On your own tape, record the learnt errors: fa.misfit("
+                "learnt.apply(observations), ...) + fa.prior(..., learnt.apply(covariance))"
+            )
+        terms = problem_of(self.analysis).terms
+        columns = ["time", "value", "std"]
+        theirs = pd.concat(terms.joined([each.table for each in sets]), ignore_index=True)
+        if not learnt.evidence.table[columns].equals(theirs.filter(columns)):
+            raise InputError("That is not a problem with the same observations and stated noise.")
+        if isinstance(problem, FourDVar):
+            return cast(Stated, with_terms(problem, learnt.applied_to(script_of(problem).terms)))
+        found = learnt.with_learnt_noise(sets, terms)
+        return cast(Stated, found[0] if isinstance(problem, Observations) else found)
 
     def __repr__(self) -> str:
         if not self.findings:

@@ -12,7 +12,7 @@ from ..solvers.lanczos import Operator
 from ..solvers.laplace import Laplace
 from ..solvers.low_rank import Subspace
 from ..terms.cost_terms import Terms
-from ..terms.observations import with_noise
+from ..terms.observations import Observations, with_noise
 from .evidence import BACKGROUND, CONVINCING, LENGTH, MODEL, Evidence, Parameters
 
 MOST_SIFTINGS = 10
@@ -28,15 +28,18 @@ class Statistics:
     parameters: Parameters
     gains: dict[str, float]
 
-    def applied_to(self, terms: Terms) -> Terms:
-        evidence, parameters = self.evidence, self.parameters
-        stds = evidence.stds(parameters)
+    def with_learnt_noise(self, sets: list[Observations], terms: Terms) -> list[Observations]:
+        """``sets`` lie in the table as those of the terms do."""
+        stds = self.evidence.stds(self.parameters)
         places = [slice(own[0], own[-1] + 1) for own in terms.by_set(np.arange(terms.count))]
-        observations = [
-            with_noise(each, stds[rows], evidence.noise(parameters, rows).operator())
-            for each, rows in zip(terms.observations, places)
+        return [
+            with_noise(each, stds[rows], self.evidence.noise(self.parameters, rows).operator())
+            for each, rows in zip(sets, places, strict=True)
         ]
-        logs = [parameters.get(name, 0.0) for name in (BACKGROUND, MODEL, LENGTH)]
+
+    def applied_to(self, terms: Terms) -> Terms:
+        observations = self.with_learnt_noise(terms.observations, terms)
+        logs = [self.parameters.get(name, 0.0) for name in (BACKGROUND, MODEL, LENGTH)]
         background, model, length = np.exp(logs)
         terms = terms.with_observations(observations, keeps_loss=False)
         return terms.with_scaled_priors(background).with_scaled_priors(model, length, of_steps=True)
