@@ -4,6 +4,7 @@ The inversion is plain Firedrake and pyadjoint. The data are from Kruseman and d
 """
 
 import argparse
+from collections.abc import Iterator
 from itertools import pairwise
 
 import firedrake as fd
@@ -58,7 +59,7 @@ with fa.Output.from_command_line(parser) as output:
     problem = fd.NonlinearVariationalProblem(F, head, fd.DirichletBC(V, 0.0, 2))
     solver = fd.NonlinearVariationalSolver(problem, solver_parameters={"snes_type": "ksponly"})
 
-    def run():
+    def run() -> Iterator[tuple[float, Function]]:
         yield 0.0, head
         for start, end in pairwise(times):
             dt.assign((end - start) / MINUTES_A_DAY)
@@ -66,10 +67,9 @@ with fa.Output.from_command_line(parser) as output:
             solver.solve()
             yield end, head
 
-    def piezometers(*radii):
-        return fa.Sensors.at_points(
-            V, [[np.log(r / 30) / np.log(3)] for r in radii], names=[f"{r} m" for r in radii]
-        )
+    def piezometers(*radii: int) -> fa.Sensors:
+        points = np.log(np.divide(radii, 30)) / np.log(3)
+        return fa.Sensors.at_points(V, points, names=[f"{r} m" for r in radii])
 
     readings = [
         fa.Observations(piezometers(r), rows[:, 0], rows[:, 1:], std=STD)
@@ -93,7 +93,10 @@ with fa.Output.from_command_line(parser) as output:
     candidates = piezometers(5, 10, 20, 50, 150, 215, 300, 500)
     third = fa.place_sensors(analysis, conductivity, candidates, series[1][:, 0], STD)
 
-    output.print(f"\n{budget}\n\nWhich piezometer matters:\n{budget.by('sensor')}\n\n{third}")
+    shares = budget.by("sensor").variance / stds["data"] ** 2
+    output.print(f"\n{budget}\n")
+    output.print(f"The piezometer at {shares.idxmax()} adds {shares.max():.0%} of the data's row.")
+    output.print(f"A third should go to {third.chosen.index[0]}. {third}")
     output.figure("sources", fa.plots.sources(budget))
     output.figure("fit", fa.plots.fit(analysis, time_unit=(1.0, "(minutes)")))
     output.summary(

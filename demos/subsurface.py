@@ -1,7 +1,7 @@
 """A permeability field from point readings of pressure, and how well they fix the outflow.
 
-Water flows from the bottom of a unit square to its top: −∇·(eᵐ ∇p) = 0. The data are made up, on a
-finer mesh than any that is inverted.
+Rain feeds an aquifer on the unit square, −∇·(eᵐ ∇p) = 1, and rivers along its bottom and top drain
+it. How much goes to the upper one? The data are made up, on a finer mesh than any that is inverted.
 """
 
 import argparse
@@ -14,20 +14,21 @@ from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, p
 from pyadjoint import Tape, set_working_tape
 
 import fe_aposteriori as fa
+from fe_aposteriori.results import Analysis
 
-STD = 0.005
+STD = 0.002
 POINTS = np.random.default_rng(1).uniform(0.08, 0.92, (40, 2))
 
 
-def pressure(m):
+def pressure(m: Function) -> Function:
     V = FunctionSpace(m.function_space().mesh(), "CG", 2)
     p, v = Function(V, name="pressure"), fd.TestFunction(V)
-    ends = [fd.DirichletBC(V, 1.0, 3), fd.DirichletBC(V, 0.0, 4)]
-    fd.solve(exp(m) * inner(grad(p), grad(v)) * dx(degree=4) == 0, p, ends)
+    rivers = fd.DirichletBC(V, 0.0, (3, 4))
+    fd.solve((exp(m) * inner(grad(p), grad(v)) - v) * dx(degree=4) == 0, p, rivers)
     return p
 
 
-def true_field(cells):
+def true_field(cells: int) -> Function:
     mesh = fd.UnitSquareMesh(cells, cells)
     x, y = fd.SpatialCoordinate(mesh)
     lens = exp(-((x - 0.3) ** 2 + (y - 0.6) ** 2) / 0.04)
@@ -35,21 +36,21 @@ def true_field(cells):
     return Function(FunctionSpace(mesh, "CG", 1)).interpolate(channel - 1.5 * lens)
 
 
-def outflow(m, p):
-    """With these boundary values, it equals the rate of dissipation."""
-    return assemble(exp(m) * inner(grad(p), grad(p)) * dx(degree=4))
+def outflow(m: Function, p: Function) -> float:
+    """Through the top: the equation's residual for the test function y."""
+    _, y = fd.SpatialCoordinate(m.function_space().mesh())
+    return assemble((y - exp(m) * p.dx(1)) * dx(degree=4))
 
 
-def invert(cells, readings):
+def invert(cells: int, readings: np.ndarray) -> tuple[Analysis, float]:
     M = FunctionSpace(fd.UnitSquareMesh(cells, cells), "CG", 1)
     m = Function(M, name="log permeability")
     with set_working_tape(Tape()):
         continue_annotation()
         control = Control(m)
         p = pressure(m)
-        data = fa.Observations(
-            fa.Sensors.at_points(p.function_space(), POINTS), None, readings, std=STD
-        )
+        sensors = fa.Sensors.at_points(p.function_space(), POINTS)
+        data = fa.Observations(sensors, None, readings, std=STD)
         cost = fa.misfit(data, p) + fa.prior(m, 0.0, fa.Covariance.correlated(M, 0.7, 0.25))
         flux = outflow(m, p)
         functional = ReducedFunctional(cost, control)
@@ -75,8 +76,8 @@ with fa.Output.from_command_line(argparse.ArgumentParser(description=__doc__)) a
     weighed = fa.weigh_prior(coarse, coarse_flux)
     output.print(f"\n{budget}\nThe true outflow is {outflow(truth, exact):.4f}.\n\n{weighed}")
 
-    std = posterior.variance()
-    std.dat.data[:] **= 0.5
+    variance: Function = posterior.variance()
+    std = Function(variance).interpolate(fd.sqrt(variance))
     by_place = impact.if_dropped.set_axis(pd.MultiIndex.from_arrays(POINTS.T, names=["x", "y"]))
     fields = {
         "True log permeability": truth,

@@ -84,6 +84,12 @@ def test_sensors(demo):
     assert summary["faults_found"] > 0.5 and summary["placement_gain"] > 1
 
 
+def test_subsurface(demo):
+    summary = demo("subsurface")
+    assert summary["iteration_growth"] <= 1.5
+    assert abs(summary["outflow"] - summary["true_outflow"]) < 2 * summary["outflow_std"] < 0.1
+
+
 def test_pumping_test(demo, shared_data):
     summary = demo("pumping_test", *(shared_data / f"piezometer_h{r}.txt" for r in (30, 90)))
     assert summary["conductivity"] == pytest.approx(66.09, abs=0.1)
@@ -94,6 +100,7 @@ def test_pumping_test(demo, shared_data):
     # Each piezometer's own fit, as published.
     assert summary["conductivity_30_alone"] == pytest.approx(68.6, abs=0.15)
     assert summary["conductivity_90_alone"] == pytest.approx(71.6, abs=0.15)
+    assert summary["third_piezometer"] == "5 m"
     assert summary["specific_storage"] == pytest.approx(2.54e-5, rel=0.01)
     assert summary["rate_std"] == pytest.approx(0.02 * summary["conductivity"], rel=1e-5)
     assert summary["thickness_std"] == pytest.approx(summary["conductivity"] / 14, rel=1e-5)

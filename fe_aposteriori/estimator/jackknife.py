@@ -29,7 +29,7 @@ SIGNIFICANCE = 0.01
 MOST_SCALARS = 4
 # Directions in which the expected changes correlate this closely count as one.
 DEGENERATE = 1e-3
-# A change beyond this share of the std is found by Newton's method, to this accuracy.
+# A change beyond this share of the budget's or the posterior's std is found by Newton's method, to this accuracy.
 WORTH_A_REFIT, REFIT, MOST_REFITS = 0.25, 3e-3, 20
 COLUMNS = ["kind", "group", "change", "expected", "p_value"]
 
@@ -104,7 +104,8 @@ class _Comparison:
             with group.without():
                 rest = self._answers(other, self._watched)
                 first_order = -rest[0].impact.optimiser_error
-                is_large = abs(first_order) > WORTH_A_REFIT * np.sqrt(self._covariance[0, 0])
+                variance = min(self._covariance[0, 0], self._whole[0].impact.posterior_variance)
+                is_large = abs(first_order) > WORTH_A_REFIT * np.sqrt(variance)
                 correction = self._refitted(other) - first_order if is_large else 0.0
         except NumericalError:
             return np.nan, np.nan, np.nan

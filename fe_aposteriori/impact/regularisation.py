@@ -5,8 +5,9 @@ as the preconditioner, neither does the number of iterations. Where none is foun
 stands in, scaled to the cost's curvature so that the control's units drop out.
 """
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping, Sequence
 from functools import cache
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -18,11 +19,13 @@ from scipy.sparse.linalg import splu
 
 from ..fields.arrays import Array, Layout, Space, is_real, local_size, parts_of
 from ..operators.form_engine import FormEngine
+from ..operators.forms import SlottedForm
 from ..operators.matrices import assemble_matrix, rows_of
+from ..operators.primal_dual import SmoothedNorm, smoothed_norms
 from ..operators.settings import fast_direct_parameters
 from ..operators.solvers import Factorisation, Mass
 from ..solvers.covariance_operator import CovarianceOperator, side_by_side
-from ..solvers.lanczos import Operator
+from ..solvers.minimise import NewtonModel
 from ..tape.cost import TapedCost
 from ..tape.steps.array_steps import Combination
 from ..tape.steps.form_steps import FunctionalStep
@@ -34,10 +37,31 @@ LARGEST_FACTORISED = {3: 30_000}
 ITERATIVE = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-12}
 
 
-def _terms(
-    cost: TapedCost, control: Variable, among: Container[Step] | None = None
-) -> Iterator[PETSc.Mat]:
-    """The second derivative of each assembled term that reads the control, or a multiple of it."""
+class _AssembledTerm(NamedTuple):
+    """A number that reads a multiple of a control in one slot. ``weight`` is on its curvature."""
+
+    step: FunctionalStep
+    slot: int
+    weight: float
+
+    @property
+    def form(self) -> SlottedForm:
+        assert isinstance(self.step.engine, FormEngine)
+        return self.step.engine.form
+
+    def curvature(self) -> PETSc.Mat:
+        self.form.slots.load(self.step.site.values)
+        bilinear = self.form.bilinear_form((self.slot, self.slot))
+        return _scaled(assemble_matrix(bilinear, (), self.form.compiler_parameters), self.weight)
+
+
+def _scaled(matrix: PETSc.Mat, factor: float) -> PETSc.Mat:
+    matrix.scale(factor)
+    return matrix
+
+
+def _assembled_terms(cost: TapedCost, control: Variable) -> Iterator[_AssembledTerm]:
+    """Those that are curved in the control. It follows a gradient."""
     multiples = {control: 1.0}
     for step in cost.sweeps.steps:
         if isinstance(step, Combination):
@@ -45,18 +69,13 @@ def _terms(
             if len(weights) == 1 and weights[0][1] in multiples:
                 multiples[step.output] = weights[0][0] * multiples[weights[0][1]]
         elif isinstance(step, FunctionalStep) and step.output.adjoint is not None:
-            if among is not None and step not in among:
-                continue
             if any(each in cost.sweeps.dropped for each in step.inputs):
                 continue
-            assert isinstance(engine := step.engine, FormEngine)
             for slot, variable in enumerate(step.inputs):
-                form = engine.form.bilinear_form((slot, slot)) if variable in multiples else None
-                if form is not None and (weight := step.output.adjoint[0]) > 0:
-                    engine.form.slots.load(step.site.values)
-                    matrix = assemble_matrix(form, (), engine.form.compiler_parameters)
-                    matrix.scale(weight * multiples[variable] ** 2)
-                    yield matrix
+                weight = step.output.adjoint[0] * multiples.get(variable, 0.0) ** 2
+                term = _AssembledTerm(step, slot, weight)
+                if weight > 0 and term.form.bilinear_form((slot, slot)) is not None:
+                    yield term
 
 
 def _sum(matrices: Iterator[PETSc.Mat]) -> PETSc.Mat | None:
@@ -179,10 +198,12 @@ def _matrices(
 ) -> list[PETSc.Mat | None]:
     """For each control, the second derivative of the terms that were written by hand."""
     cost.gradient(point)
-    return [
-        _over_members(_sum(_terms(cost, control, among)), control.space, cost.members)
-        for control in cost.controls
-    ]
+    found = []
+    for control in cost.controls:
+        terms = (t for t in _assembled_terms(cost, control) if among is None or t.step in among)
+        own = _sum(each.curvature() for each in terms)
+        found.append(_over_members(own, control.space, cost.members))
+    return found
 
 
 @no_annotations
@@ -215,10 +236,20 @@ def regularisation(
     priors: Mapping[int, CovarianceOperator] | None = None,
 ) -> CovarianceOperator:
     """``free`` is 1 for the controls that may move. ``priors`` are by the control's number."""
-    layout, priors = cost.layout, priors or {}
+    return _inverse_of(_matrices(cost, point), cost, point, free, priors or {})
+
+
+def _inverse_of(
+    matrices: Sequence[PETSc.Mat | None],
+    cost: TapedCost,
+    point: Array,
+    free: Array | None,
+    priors: Mapping[int, CovarianceOperator],
+) -> CovarianceOperator:
+    layout = cost.layout
     guess = _Guess(cost, point, np.ones(len(point)) if free is None else free)
     operators, sizes = [], [0]
-    for number, (space, matrix) in enumerate(zip(layout.spaces, _matrices(cost, point))):
+    for number, (space, matrix) in enumerate(zip(layout.spaces, matrices)):
         if number in priors and _prevails(priors[number], matrix, space):
             prior = priors[number]
             operators.append(
@@ -233,7 +264,7 @@ def regularisation(
 
 
 class Renewal:
-    """A new guess at each point, for a regularisation such as total variation: not quadratic."""
+    """Follows a regularisation that is not quadratic, such as total variation, along a search."""
 
     def __init__(
         self, cost: TapedCost, point: Array, priors: Mapping[int, CovarianceOperator]
@@ -243,11 +274,34 @@ class Renewal:
         self._probe = np.random.default_rng(0).standard_normal(len(point))
         self._first = curvature_by_hand(cost, point, self._probe)
         self._is_quadratic: bool | None = None
+        self._norms: dict[tuple[Step, int], list[SmoothedNorm]] = {}
 
-    def __call__(self, point: Array) -> Operator | None:
+    def _primal_dual(self, control: Variable) -> Iterator[PETSc.Mat]:
+        for term in _assembled_terms(self._cost, control):
+            if term[:2] not in self._norms:
+                self._norms[term[:2]] = list(smoothed_norms(term.form, term.slot))
+            for norm in self._norms[term[:2]]:
+                yield _scaled(norm.curvature(term.step.site.values), term.weight)
+
+    @no_annotations
+    def __call__(self, point: Array) -> NewtonModel | None:
+        cost, layout = self._cost, self._cost.layout
         if self._is_quadratic is None:
-            curvature = curvature_by_hand(self._cost, point, self._probe)
+            curvature = curvature_by_hand(cost, point, self._probe)
             self._is_quadratic = bool(np.isclose(curvature, self._first, rtol=1e-9, atol=0))
         if self._is_quadratic:
             return None
-        return regularisation(self._cost, point, None, self._priors).action
+        matrices = _matrices(cost, point)
+        gains = [
+            _over_members(_sum(self._primal_dual(each)), each.space, cost.members)
+            for each in cost.controls
+        ]
+        for matrix, gain in zip(matrices, gains):
+            if matrix is not None and gain is not None:
+                matrix.axpy(1.0, gain)
+
+        def added(direction: Array) -> Array:
+            pieces = zip(gains, layout.split(direction))
+            return layout.join_pieces([None if g is None else _times(g, own) for g, own in pieces])
+
+        return NewtonModel(_inverse_of(matrices, cost, point, None, self._priors).action, added)

@@ -1,6 +1,6 @@
 """Linear solvers that act on flat arrays, and never return a NaN or a non-solution."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache
 
 import firedrake as fd
@@ -24,7 +24,6 @@ from ..fields.arrays import (
     is_real,
     to_array,
 )
-from ..solvers.lanczos import Operator
 from .matrices import (
     BYTES_PER_NONZERO,
     Matrix,
@@ -306,7 +305,7 @@ class Mass:
         return values / self._volume if is_real(self.space) else self._solver.solve(values)
 
 
-def l2_riesz_map(layout: Layout) -> Operator:
+def l2_riesz_map(layout: Layout) -> Callable[[Array], Array]:
     """From derivatives to L² gradients, which keeps iteration counts independent of the mesh."""
     masses = [Mass(part) for part in layout.parts]
     return lambda x: np.concatenate([m.solve(v) for m, v in zip(masses, layout.split_parts(x))])

@@ -146,7 +146,7 @@ def l_curve(result: PriorWeight) -> Figure:
     """The L-curve, the evidence and the QoI, as the weight of the prior changes."""
     table = result.table.dropna()
     best = table.loc[[result.weight]]
-    figure, (curve, evidence, *rest) = panels(1, 2 + ("qoi" in table), (4.2, 3.6))
+    figure, (curve, evidence, *rest) = panels(2 + ("qoi" in table), 3, (4.2, 3.6))
     curve.loglog(table.misfit, table.prior, "o-")
     curve.loglog(best.misfit, best.prior, "*", color="C1", markersize=15)
     for weight, row in table.iloc[::2].iterrows():

@@ -50,6 +50,14 @@ class Iterate:
 
 
 @dataclass(frozen=True)
+class NewtonModel:
+    """For one of Newton's steps: a preconditioner, and curvature that is added to the Hessian."""
+
+    preconditioner: Operator
+    added: Operator
+
+
+@dataclass(frozen=True)
 class Minimum:
     """Where an optimiser stopped. ``failure`` says why, if it did not converge."""
 
@@ -83,6 +91,7 @@ def _line_search(
     slope = cost.layout.dot(start.gradient, direction)
     noise = 1e-9 * abs(start.cost) + 1e-300
     low, low_slope, high = 0.0, slope, np.inf
+    best = start
     for _ in range(30):
         step = min(step, longest)
         point = start.point + step * direction
@@ -94,6 +103,8 @@ def _line_search(
             new_slope = cost.layout.dot(gradient, direction)
             if abs(new_slope) <= 0.9 * abs(slope) or (step == longest and new_slope < 0):
                 return Iterate(point, value, gradient)
+            if value < best.cost - noise:
+                best = Iterate(point, value, gradient)
             if not new_slope > low_slope:
                 guess = 4 * step
             else:
@@ -106,13 +117,19 @@ def _line_search(
             step = min(guess, 100 * step)
         else:
             step = np.clip(guess, low + 0.01 * (high - low), high - 0.1 * (high - low))
-    return None
+    return None if best is start else best  # At a kink no slope is small.
+
+
+def _hessian_at(cost: Objective, point: Array, model: NewtonModel | None) -> Operator:
+    if model is None:
+        return lambda direction: cost.hessian(point, direction)
+    return lambda direction: cost.hessian(point, direction) + model.added(direction)
 
 
 def _newton_direction(
-    cost: Objective, at: Iterate, inverse: InverseHessian, rtol: float, free: Array | None = None
+    hessian: Operator, at: Iterate, inverse: InverseHessian, rtol: float, free: Array | None = None
 ) -> Array:
-    solver = ConjugateGradients(lambda v: cost.hessian(at.point, v), cost.layout, inverse, free)
+    solver = ConjugateGradients(hessian, inverse.layout, inverse, free)
     try:
         direction = solver.iterate(-at.gradient, Stop(rtol, MEMORY)).values
     except IndefiniteHessian:
@@ -126,19 +143,19 @@ def _newton_direction(
 
 
 def _direction_within(
-    cost: Objective, at: Iterate, inverse: InverseHessian, rtol: float, bounds: Bounds
+    hessian: Operator, at: Iterate, inverse: InverseHessian, rtol: float, bounds: Bounds
 ) -> Array:
     """Newton's step for the free controls, with those that it takes too far put on their bounds."""
-    layout, pinned, pull = cost.layout, np.zeros_like(at.point), at.gradient
+    layout, pinned, pull = inverse.layout, np.zeros_like(at.point), at.gradient
     first = free = 1.0 * (bounds.sides(at.point, at.gradient) == 0)
     for _ in range(PINNING_ROUNDS):
-        step = _newton_direction(cost, replace(at, gradient=pull), inverse, rtol, free)
+        step = _newton_direction(hessian, replace(at, gradient=pull), inverse, rtol, free)
         target = at.point + pinned + step
         inside, beyond = bounds.clipped(target) - at.point, bounds.clipped(target) != target
         if not layout.sum(beyond := beyond & (free > 0)):
             break
         free, pinned = np.where(beyond, 0.0, free), np.where(beyond, inside, pinned)
-        pull = at.gradient + cost.hessian(at.point, pinned)
+        pull = at.gradient + hessian(pinned)
     if layout.dot(at.gradient, inside) < 0:
         return inside
     # A free control on a bound is pulled inward, so stopping it from leaving keeps the descent.
@@ -164,12 +181,12 @@ def minimise(
     report: Report,
     atol: float = 0.0,
     resume: ResumeFile | None = None,
-    renewal: Callable[[Array], Operator | None] | None = None,
+    renewal: Callable[[Array], NewtonModel | None] | None = None,
 ) -> Minimum:
     """Stops when √(∇j · measure ∇j) is ``atol``, or ``rtol`` times its first value or √(2 j).
 
     With ``resume``, each iteration is saved, and it starts from the last one that was.
-    ``renewal`` may give a new preconditioner after each of Newton's steps.
+    ``renewal`` may give a new model after each of Newton's steps.
     """
     if method not in METHODS:
         raise InputError(f"The method must be one of {METHODS}, not {method!r}.")
@@ -200,6 +217,7 @@ def minimise(
             inverse.update(*pair)
     reference = max(history[0][1], np.sqrt(2 * abs(history[0][0]))) or 1.0
     rtol = max(rtol, atol / reference)
+    model = None
     while True:
         relative, iterations = history[-1][1] / reference, len(history) - 1
         status = f"{iterations} iterations, cost {at.cost:.6g}, gradient {relative:.1e}"
@@ -217,27 +235,26 @@ def minimise(
             if bounds and bounds.longest_step(at.point, direction) <= step:
                 method = "newton-cg"
         if method == "newton-cg":
-            step, direction = (
-                1.0,
-                (
-                    _direction_within(cost, at, inverse, forcing, bounds)
-                    if bounds
-                    else _newton_direction(cost, at, inverse, forcing)
-                ),
-            )
+            step = 1.0
+            hessian = _hessian_at(cost, at.point, model)
+            if bounds:
+                direction = _direction_within(hessian, at, inverse, forcing, bounds)
+            else:
+                direction = _newton_direction(hessian, at, inverse, forcing)
         if bounds:
             longest = bounds.longest_step(at.point, direction)
         if _fits_to_round_off(at, step * direction, layout):
             return Minimum(at.point, history, inverse, None)
-        if (after := _line_search(cost, at, direction, step, longest)) is None:
+        after = _line_search(cost, at, direction, step, longest)
+        if after is None:
             failure = f"its line search found no lower cost ({status}); rtol may be below round-off"
             return Minimum(at.point, history, inverse, failure)
         if method == "l-bfgs":
             inverse.update(after.point - at.point, after.gradient - at.gradient)
         at = replace(after, point=bounds.clipped(after.point)) if bounds else after
         history.append((at.cost, norm(at)))
-        renewed = renewal(at.point) if renewal and method == "newton-cg" else None
-        if renewed:
-            inverse = InverseHessian(layout, renewed, memory)
+        model = renewal(at.point) if renewal and method == "newton-cg" else None
+        if model:
+            inverse = InverseHessian(layout, model.preconditioner, memory)
         if resume:
             resume.write(Reached(at.point, history, [pair[:2] for pair in inverse.pairs]))

@@ -172,6 +172,42 @@ def own_script(mesh, step=None):
 ONE_STEP = exact(np.log(1 + KAPPA * np.pi**2 * END) / END)
 
 
+def with_terms(mesh, step, factor=1.0):
+    """`one_mode` by backward Euler, as a user records it."""
+    parts = one_mode(mesh, step, backward_euler)
+    m = Function(parts.model.space)
+    control = Control(m)
+
+    def run():
+        state = m
+        for k, time in enumerate(parts.model.times[1:]):
+            state = parts.model.step(k, state, m)
+            yield time, state
+
+    cost = fa.misfit(parts.observations, run()) + fa.prior(m, 0.0, parts.covariance)
+    return ReducedFunctional(factor * cost, control)
+
+
+@pytest.mark.parametrize(("careful", "factor"), [(False, 1.0), (True, 7.0)])
+def test_a_tape_with_our_terms_has_the_study_of_its_fourdvar(careful, factor):
+    ours, theirs = (
+        fa.uniform_study(
+            build,
+            amplitude,
+            UnitIntervalMesh(32),
+            1 / 16,
+            levels=2,
+            reference=exact(),
+            careful=careful,
+        ).table[["value", "space", "time", "data_std", "std"]]
+        for build in (
+            lambda mesh, step: with_terms(mesh, step, factor),
+            lambda mesh, step: one_mode(mesh, step, backward_euler),
+        )
+    )
+    np.testing.assert_allclose(ours, theirs, rtol=1e-3)
+
+
 def test_an_own_script_needs_no_finer_mesh_and_no_order():
     meshes = []
 

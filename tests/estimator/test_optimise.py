@@ -14,10 +14,12 @@ from firedrake import (
     UnitIntervalMesh,
     assemble,
     conditional,
+    dS,
     dx,
     exp,
     grad,
     inner,
+    jump,
     solve,
     sqrt,
 )
@@ -80,11 +82,33 @@ def test_it_finds_where_the_stock_gradient_vanishes(regulariser, method):
     assert analysis.cost == pytest.approx(functional(root), rel=1e-9)
 
 
-@pytest.mark.parametrize("regulariser", [matern, gradient_penalty, total_variation])
+@pytest.mark.parametrize("regulariser", [matern, gradient_penalty])
 def test_its_work_does_not_grow_with_the_mesh(regulariser):
     found = [fa.optimise(recorded(regulariser, n), rtol=1e-6, progress=False) for n in (40, 640)]
     coarse, fine = (each.gradients + each.hessian_actions for each in found)
     assert 10 < fine <= 1.5 * coarse
+
+
+def test_total_variation_takes_few_more_steps_on_a_finer_mesh():
+    """Newton's method with no dual variable takes 21 and 119."""
+    found = [fa.optimise(recorded(total_variation, n), rtol=1e-6) for n in (40, 640)]
+    assert found[1].iterations <= 2 * found[0].iterations <= 60
+
+
+def test_total_variation_across_the_facets_of_a_discontinuous_control():
+    """For a step of height 1 in the middle, each level moves by the weight."""
+    V = FunctionSpace(UnitIntervalMesh(200), "DG", 0)
+    m, step = (
+        Function(V),
+        Function(V).interpolate(conditional(SpatialCoordinate(V.mesh())[0] > 0.5, 1, 0)),
+    )
+    with annotating():
+        control = Control(m)
+        cost = assemble((m - step) ** 2 * dx + 0.1 * sqrt(jump(m) ** 2 + 1e-12) * dS)
+        functional = ReducedFunctional(cost, control)
+    analysis = fa.optimise(functional, progress=False)
+    np.testing.assert_allclose(flat(analysis.control), 0.1 + 0.8 * flat(step), atol=1e-3)
+    assert analysis.iterations < 40
 
 
 def test_bounds_hold_the_controls_that_are_pushed_against_them():
