@@ -2,8 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from shutil import rmtree
@@ -18,14 +17,13 @@ from ... import __version__
 from ...estimator.analysis import Analysis, optimum_of, problem_of
 from ...estimator.budget import Budget
 from ...estimator.change import background_error, model_estimate, require_errors
+from ...estimator.problem import ADD_PRIOR, needs_sensors
 from ...exceptions import InputError
 from ...fields.arrays import Array, Control, Space, enlist
 from ...fields.cells import mesh_of
 from ...impact.errors_and_noise import Errors, PerObservation
 from ...impact.factors import ImpactFactors, weights_of
 from ...impact.weighing import Weights
-from ...models import sphere
-from ...models.boundaries import boundary_names, name_boundaries
 from ...models.model import Model
 from ...process import on_first_rank
 from ...tape.members import require_one_member
@@ -33,6 +31,7 @@ from ...terms.observations import per_name
 from ...terms.sensors import uniform_readings
 from . import saved_inputs
 from .field_store import FieldReader, FieldWriter
+from .point_store import is_cloud
 from .saved_impact import control_rows, control_values, described, restored
 from .saved_index import read_index, write_index
 
@@ -47,16 +46,16 @@ class SavedResults:
     ----------
     mesh, space, times
         Of the states, or of the (first) control if none were marked.
-        New errors must be fields on this mesh.
+        New errors must be fields on the meshes that were loaded.
     control
-        The analysis.
+        The analysis. Each control is on its own mesh.
     impacts
         The `ImpactFactors`.
     budget_tables, observations
         The ``table`` and the ``observations`` of each `Budget` that was saved.
     sensitivities
-        Those of each `Budget` to its inputs. One to data on a ``VertexOnlyMesh`` is a ``Series`` by
-        position; one to any other field on a second mesh is None.
+        Those of each `Budget` to its inputs. One to scalar data on a ``VertexOnlyMesh`` is a
+        ``Series`` by position.
     warnings
         Reasons to doubt these results, as they were given to `save_results`.
     """
@@ -81,12 +80,19 @@ class SavedResults:
         """
         if name not in self.budget_tables:
             raise InputError(f"There is no saved budget {name!r}, only {list(self.budget_tables)}.")
-        if name not in self._backgrounds:
+        table = self.observations[name]
+        has_data = "time" in table
+        has_prior = name in self._backgrounds
+        if not (has_data or has_prior):
             raise InputError(
                 "Errors describe a FourDVar, or a cost with fa.misfit and fa.prior. Integrate an "
                 f"input's error against its field in sensitivities[{name!r}]."
             )
         require_errors(errors)
+        if errors.data is not None and not has_data:
+            raise InputError(needs_sensors("An error of the data"))
+        if errors.background is not None and not has_prior:
+            raise InputError(f"An error of the background needs a prior. Record it: {ADD_PRIOR}")
         if errors.model is not None and not weights_of(self.impacts[name]).states:
             raise InputError("An error of the model's steps needs states, and none were marked.")
         same = model and model.space == self.space and np.array_equal(model.times, self.times)
@@ -95,7 +101,6 @@ class SavedResults:
                 "A forcing needs model=, made again on the loaded mesh: for example "
                 "Heat(saved.space, saved.times)."
             )
-        table = self.observations[name]
         impact = self.impacts[name]
         layout = weights_of(impact).layout
         shift = background_error(errors, layout)
@@ -137,18 +142,6 @@ def _data_errors(table: pd.DataFrame, given: PerObservation | None) -> Array:
     return values if values.ndim else values * uniform_readings(table)
 
 
-@contextmanager
-def _checkpoint(path: Path, mode: str, comm: MPI.Comm) -> Iterator[fd.CheckpointFile]:
-    file = fd.CheckpointFile(str(path), mode, comm=comm)
-    try:
-        yield file
-    except BaseException:
-        if comm.size == 1:  # Closing is collective, and the other ranks may not have failed.
-            file.close()
-        raise
-    file.close()
-
-
 def _main_space(weights: Weights) -> Space:
     return weights.state_space if weights.states else weights.layout.spaces[0]
 
@@ -174,6 +167,18 @@ def _entry(
             entry["inputs"] = [[key, saved_inputs.described(found[key], fields)] for key in found]
         entry |= {"budget": result.table.reset_index(), "observations": result.observations}
     return entry
+
+
+def _version(
+    results: list[Budget | ImpactFactors], analysis: Analysis | None, fields: FieldWriter
+) -> int:
+    """The lowest that can hold these results, so that as many releases as possible open them."""
+    if len(fields.meshes) > 1 or is_cloud(fields.meshes[0]):
+        return 3
+    weights = weights_of(_impact_of(results[0]))
+    has_inputs = any(isinstance(each, Budget) and each.sensitivities for each in results)
+    is_plain = weights.states and weights.scale == 1 and not has_inputs
+    return 1 if is_plain and (analysis is None or problem_of(analysis).author.model) else 2
 
 
 @no_annotations
@@ -206,18 +211,12 @@ def save_results(
         layout = weights.layout
         if other.layout.spaces != layout.spaces or layout.sum(other.point != weights.point):
             raise InputError("The results that are saved together must be of one optimum.")
-    has_model = analysis is not None and problem_of(analysis).author.model is not None
-    has_times = analysis is not None and bool(problem_of(analysis).terms.count and weights.states)
-    has_inputs = any(isinstance(each, Budget) and each.sensitivities for each in given)
-    is_plain = weights.states and weights.scale == 1 and not has_inputs
-    version = 1 if is_plain and (has_model or analysis is None) else 2
-    path, mesh = Path(path), mesh_of(_main_space(weights))
+    path = Path(path)
+    mesh = mesh_of(_main_space(weights))
     fields = FieldWriter(mesh, spills=not weights.are_kept)
+    has_times = analysis is not None and bool(problem_of(analysis).terms.count and weights.states)
     index = {
         "written_by": __version__,
-        "mesh": mesh.name,
-        "sphere_resolution": sphere.resolution_of(mesh),
-        "boundaries": list(boundary_names(mesh).items()),
         "times": problem_of(analysis).times.tolist() if analysis and has_times else None,
         "warnings": [str(each) for each in warnings],
         "qois": [_entry(str(name), each, analysis, fields) for name, each in results.items()],
@@ -230,16 +229,13 @@ def save_results(
         return Path(tempfile.mkdtemp(prefix=".unfinished-", dir=path.parent), CHECKPOINT)
 
     def publish() -> None:
-        write_index(scratch, index, version)
+        write_index(scratch, index, _version(given, analysis, fields))
         os.replace(scratch, path)
 
     scratch = on_first_rank(mesh.comm, stage)
     try:
-        with _checkpoint(scratch, "w", mesh.comm) as file:
-            for number, control in enumerate(enlist(weights.layout.functions(weights.point))):
-                file.save_function(control, name=f"analysis_{number}")
-            index["spaces"] = fields.write(file)
-        mesh.comm.barrier()
+        controls = enlist(weights.layout.functions(weights.point))
+        index |= fields.write(scratch, {f"analysis_{k}": each for k, each in enumerate(controls)})
         on_first_rank(mesh.comm, publish)
     finally:
         if mesh.comm.rank == 0:
@@ -254,17 +250,12 @@ def load_results(path: str | Path, *, comm: MPI.Comm = fd.COMM_WORLD) -> SavedRe
     """
     path = Path(path, CHECKPOINT) if Path(path).is_dir() else Path(path)
     index = on_first_rank(comm, lambda: read_index(path))
-    with _checkpoint(path, "r", comm) as file:
-        mesh = file.load_mesh(index["mesh"])
-        fields = FieldReader(file, mesh, index["spaces"])
-    name_boundaries(mesh, dict(index["boundaries"]))
-    if index["sphere_resolution"]:
-        sphere.note_resolution(mesh, index["sphere_resolution"])
+    fields = FieldReader(path, index, comm)
     impacts = {entry["name"]: restored(entry, fields) for entry in index["qois"]}
     budgets = {entry["name"]: entry for entry in index["qois"] if "budget" in entry}
     weights = weights_of(next(iter(impacts.values())))
     return SavedResults(
-        mesh,
+        mesh_of(_main_space(weights)),
         _main_space(weights),
         index["times"] and np.array(index["times"]),
         weights.layout.functions(weights.point),

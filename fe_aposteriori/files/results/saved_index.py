@@ -12,8 +12,10 @@ import pandas as pd
 
 from ...exceptions import InputError
 
-# Version 2 adds inputs, tapes with no marks and scaled costs. What needs none is written as 1.
-GROUP, VERSION = "fe_aposteriori", 2
+# Version 2 adds inputs, tapes with no marks and scaled costs, and version 3 adds further meshes.
+# A file has the lowest version that can hold it.
+GROUP = "fe_aposteriori"
+VERSION = 3
 
 
 def write_index(path: Path, index: Mapping[str, object], version: int) -> None:

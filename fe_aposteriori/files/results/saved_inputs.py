@@ -16,15 +16,17 @@ Restored: TypeAlias = Sensitivity | pd.Series | None | list["Restored"]
 
 
 def described(given: Sensitivity | list[Sensitivity], fields: FieldWriter) -> Entry:
-    """A checkpoint holds one mesh, so of the fields on others only point values are kept."""
     if isinstance(given, list):
         return [described(each, fields) for each in given]
     if not isinstance(given, fd.Function):
         return {"numbers": np.asarray(given).tolist()}
-    if fields.can_hold(space := given.function_space()):
-        return {"space": fields.number_of(space), "row": fields.add(space, to_array(given))}
+    space = given.function_space()
     points = by_position(given) if len(space) == 1 else None
-    return None if points is None else {"points": points.reset_index()}
+    if points is not None:
+        return {"points": points.reset_index()}
+    if not fields.can_hold(space):
+        return None
+    return {"space": fields.number_of(space), "row": fields.add(space, to_array(given))}
 
 
 def restored(entry: Entry, fields: FieldReader) -> Restored:
