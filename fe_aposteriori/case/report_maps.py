@@ -1,9 +1,11 @@
 """The maps in the report of a case, with their units and captions."""
 
+from collections.abc import Mapping
+
 from ..report.headlines import unit_or_words
 from ..report.map_plots import maps
-from ..report.page import Panel, Plot
-from ..report.page_figures import LENGTH, map_plot, scalar_part, sensitivity_by_place
+from ..report.page import Plot
+from ..report.page_figures import LENGTH, map_plot, scalar_part
 from .fields import Titled
 from .schema import Case
 from .solving import Solved
@@ -50,28 +52,13 @@ def _legends(solved: Solved, qoi: str) -> dict[str, tuple[str, str]]:
     return legends
 
 
-def _sensor_maps(solved: Solved, qoi: str) -> list[Plot]:
-    case, found = solved.prepared.case, sensitivity_by_place(solved.budgets[qoi])
+def field_maps(solved: Solved, qoi: str, fields: Mapping[str, Titled]) -> list[Plot]:
+    """Of a QoI's fields, or with no QoI of those of the analysis."""
+    legends = _legends(solved, qoi)
     plots = []
-    for variable, values in found.items():
-        of = f" of {variable}" * (len(found) > 1)
-        unit = f"{unit_or_words(qoi, case.qois[qoi].unit)} per {data_unit(case, variable)}"
-        caption = f"Each dot is a sensor: how {qoi} moves if all its readings{of} are 1 too high."
-        plots.append(map_plot(maps({f"Sensitivity to the readings{of}": values}), caption, unit))
+    for name, each in fields.items():
+        part = scalar_part(each.field)
+        if part is not None:
+            title = each.title + " (height)" * (len(each.field.subfunctions) > 1)
+            plots.append(map_plot(maps({title: part}), *legends[name]))
     return plots
-
-
-def map_panels(solved: Solved, fields: dict[str, dict[str, Titled]]) -> list[Panel]:
-    """``fields`` holds those of the analysis under "", and those of each QoI under its name."""
-    if solved.prepared.size.dimension > 2:
-        return [Panel(text="Open fields.pvd in ParaView to see fields in three dimensions.")]
-    panels, on_globe = [], solved.prepared.case.mesh.kind == "sphere"
-    for qoi, own in fields.items():
-        plots, legends = _sensor_maps(solved, qoi) if qoi else [], _legends(solved, qoi)
-        for name, each in own.items():
-            if (part := scalar_part(each.field)) is not None:
-                title = each.title + " (height)" * (len(each.field.subfunctions) > 1)
-                plots.append(map_plot(maps({title: part}), *legends[name]))
-        credit = "The coastlines, from GSHHG, are only a guide." * (on_globe and not qoi)
-        panels += [Panel(qoi or "The best fit", credit, plots=plots)] * bool(plots)
-    return panels

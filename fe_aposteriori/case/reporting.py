@@ -1,33 +1,29 @@
 """What the report of a case says."""
 
 import hashlib
-from datetime import UTC, datetime
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 
-from ..estimator.budget import NOT_ESTIMATED, Budget, shown_table
-from ..report.headlines import headline, hessian_solves, unit_or_words
-from ..report.page import Noted, Page, Panel
-from ..report.page_figures import (
-    LENGTH,
-    fit_over_time,
-    map_plot,
-    optimiser_history,
-    refinement_plot,
-    residual_histograms,
-)
+from ..estimator.budget import NOT_ESTIMATED, shown_table
+from ..report.builder import PageBuilder
+from ..report.page import Noted, Page, Panel, Plot
+from ..report.page_figures import LENGTH, map_plot, refinement_plot, residual_histograms
+from ..report.page_tables import by_sensor, table_panel
+from ..report.verdict import Check
 from .fields import Titled
 from .installation import versions
 from .measurements import skipped_in
 from .reading import CaseFile
 from .report_checks import case_checks
-from .report_maps import data_unit, map_panels
+from .report_maps import data_unit, field_maps
 from .solving import Solved
 from .studies import Finding
 
-MOST_ROWS = 12
+__all__ = ["STUDIES", "by_sensor", "left_out", "make_page"]
+
+TIME_UNITS = ((86400.0, "days"), (3600.0, "h"), (60.0, "min"))
 STUDIES = {
     "validation": "The bias from the known errors as the budget estimates it, and as solving again "
     "without them finds it. The effectivity is their ratio, and ideally 1.",
@@ -58,129 +54,146 @@ def left_out(solved: Solved) -> str:
     return f"Not in the budget: {'; '.join(missing)}." if missing else ""
 
 
-def by_sensor(budget: Budget) -> pd.DataFrame:
-    """The sensors, with the one that adds most variance first."""
-    table = budget.by("sensor", "variable").sort_values("variance", key=abs, ascending=False)
-    return table.reset_index()
-
-
-def _head(table: pd.DataFrame, text: str) -> dict:
-    if "variable" in table and table.variable.nunique() > 1:
-        table = table.assign(sensor=table.sensor + " " + table.variable)
-    table = table.drop(columns=["variable", "kind"], errors="ignore")  # A phone is narrow.
-    if len(table) > MOST_ROWS:
-        text += f" These are the first {MOST_ROWS} of {len(table):,} rows."
-    return {"text": text, "table": table.head(MOST_ROWS)}
-
-
-def _unit(solved: Solved, qoi: str) -> str:
-    return unit_or_words(qoi, solved.prepared.case.qois[qoi].unit)
-
-
-def _input_unit(solved: Solved, name: str) -> str:
-    case, (owner, _, kind) = solved.prepared.case, name.rpartition(" ")
-    place = "degrees" if case.mesh.kind == "sphere" else LENGTH
-    known = {"clock": "s", "position": place, "diffusivity": f"{LENGTH}²/s", "topography": "m"}
-    if kind in known:
-        return known[kind]
-    rows = solved.analysis.residuals
-    own = rows.variable[(rows.sensor == owner) | (rows.sensor + " " + rows.variable == owner)]
-    if len(own):
-        return data_unit(case, own.iloc[0])
-    is_held = any(
-        getattr(each, "sensor", None) == owner
-        for each in dict(case.model).get("dirichlet", {}).values()
-    )
-    return data_unit(case) if is_held or name.startswith(("boundary ", "initial ")) else "its own"
-
-
-def _sensors(name: str, unit: str, budget: Budget) -> Panel:
-    table = by_sensor(budget)
-    table["variance"] *= 100 / (budget.std**2 or 1.0)
-    # A sensor that matters adds exactly nothing only if no error is stated for it.
-    for column in ("contribution", "variance"):
-        is_gap = (table[column] == 0) & (table.sensitivity != 0)
-        table[column] = table[column].astype(object).mask(is_gap, NOT_ESTIMATED)
-    titles = {
-        "sensitivity": f"change if it reads 1 higher ({unit})",
-        "contribution": f"bias from known errors ({unit})",
-        "variance": "share of the variance (%)",
-    }
-    text = "First comes the sensor whose noise adds most to the error bar."
-    return Panel(name, **_head(table.rename(columns=titles), text))
-
-
-def _study(solved: Solved, study: str, qoi: str, finding: Finding) -> Panel:
-    table, unit, plots = finding.table, _unit(solved, qoi), []
-    if study == "second_order":
-        biases = shown_table(solved.budgets[qoi]).bias
-        table = table.astype(object)
-        table.loc[table.source.map(biases) == NOT_ESTIMATED, table.columns[1:]] = NOT_ESTIMATED
-    if finding.plot and study == "refinement":
-        plots = [refinement_plot(finding.plot, table, unit)]
-    elif finding.plot:
-        caption = "What each candidate alone would gain. The chosen ones are numbered in order."
-        plots = [map_plot(finding.plot, caption, "% of the variance")]
-    titles = {"if_dropped": "change if dropped", "p_value": "p-value"}
-    table = table.rename(columns=lambda name: titles.get(name, name.replace("_", " ")))
-    stated = solved.prepared.case.qois[qoi].unit or "its own unit"
-    text = f"{STUDIES[study]} Values and changes of {qoi} are in {stated}."
-    return Panel(
-        f"{study.replace('_', ' ').capitalize()}: {qoi}", **_head(table, text), plots=plots
-    )
-
-
-def _fit(solved: Solved) -> list[Panel]:
-    case, found = solved.prepared.case, solved.residuals
-    if case.mesh.kind == "sphere":  # Winds and heights share no scale.
-        plots = residual_histograms(solved.analysis.residuals)
-    else:
-        plots = fit_over_time(solved.analysis, solved.prepared.measurements.times, data_unit(case))
-    tests = [
-        (Noted("size of the misfit", "χ² per observation"), found.chi_squared, 1),
-        (Noted("error of the first guess", "the factor on B"), found.background_ratio, 1),
-        (Noted("likeness of successive residuals", "autocorrelation"), found.autocorrelation, 0),
-    ]
-    table = pd.DataFrame(tests, columns=["test", "found", "expected"])
-    text = "Figures well above those expected mean that the stated errors are too small."
-    text += " This test comes before any errors are learnt." * bool(solved.learnt)
-    rows = [
-        (Path(each.source).name, len(each.rows), skipped_in(each))
-        for each in solved.prepared.measurements.tables
-    ]
-    return [
-        Panel(plots=plots),
-        Panel("The test of the residuals", text, table),
-        Panel("Tables", table=pd.DataFrame(rows, columns=["file", "observations", "skipped"])),
-    ]
-
-
-def _convergence(solved: Solved) -> list[Panel]:
-    analysis = solved.analysis
-    text = f"It converged in {analysis.iterations} iterations, to a cost of {analysis.cost:.6g}."
-    text += " This search began near its end, after the errors were learnt." * bool(solved.learnt)
-    plots = optimiser_history(analysis.history) if analysis.iterations else []
-    return [
-        Panel("The search for the best fit", text, plots=plots),
-        hessian_solves(solved.budgets),
-    ]
-
-
 def _sha256(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _settings(source: CaseFile, solved: Solved) -> list[Panel]:
-    inputs = [(path.name, _sha256(path)) for path in dict.fromkeys(source.files)]
-    solver = {key: str(value) for key, value in source.case.solver if value is not None}
-    solver |= {"MPI ranks": str(solved.prepared.mesh.comm.size)}
-    return [
-        Panel(source.path.name, listing=source.text),
-        Panel("Input files", table=pd.DataFrame(inputs, columns=["file", "SHA-256"])),
-        Panel("Solver", table=pd.DataFrame(solver.items(), columns=["setting", "value"])),
-        Panel("Versions", table=pd.DataFrame(versions().items(), columns=["program", "version"])),
-    ]
+@dataclass(frozen=True, eq=False)
+class CasePageBuilder(PageBuilder):
+    """``fields`` holds those of the analysis under "", and those of each QoI under its name."""
+
+    source: CaseFile
+    solved: Solved
+    findings: dict[str, dict[str, Finding]]
+    fields: dict[str, dict[str, Titled]]
+
+    @property
+    def on_sphere(self) -> bool:
+        return self.source.case.mesh.kind == "sphere"
+
+    def chapters(self) -> dict[str, list[Panel]]:
+        return super().chapters() | {"Settings and versions": self._settings()}
+
+    def description(self) -> str:
+        start = self.solved.prepared.measurements.start
+        return f"{self.solved.prepared}." + ("" if start is None else f" Time 0 is {start}.")
+
+    def checks(self) -> list[Check]:
+        return case_checks(self.solved, self.findings)
+
+    def data_unit(self, variable: str = "h") -> str:
+        return data_unit(self.source.case, variable)
+
+    def time_unit(self) -> tuple[float, str]:
+        end = self.solved.prepared.measurements.times[-1]
+        return next((unit for unit in TIME_UNITS if end >= 3 * unit[0]), (1.0, "s"))
+
+    def input_unit(self, name: str) -> str:
+        owner, _, kind = name.rpartition(" ")
+        place = "degrees" if self.on_sphere else LENGTH
+        known = {"clock": "s", "position": place, "diffusivity": f"{LENGTH}²/s", "topography": "m"}
+        if kind in known:
+            return known[kind]
+        rows = self.analysis.residuals
+        own = rows.variable[(rows.sensor == owner) | (rows.sensor + " " + rows.variable == owner)]
+        if len(own):
+            return self.data_unit(own.iloc[0])
+        conditions = dict(self.source.case.model).get("dirichlet", {}).values()
+        is_held = any(getattr(each, "sensor", None) == owner for each in conditions)
+        is_state = is_held or name.startswith(("boundary ", "initial "))
+        return self.data_unit() if is_state else "its own"
+
+    def input_code(self, quoted: str) -> str:
+        return f"[inputs.{quoted}]\nstd = …"
+
+    def sensitivities(self) -> list[Panel]:
+        """The page of a case has no such chapter."""
+        return []
+
+    def maps(self) -> list[Panel]:
+        if self.solved.prepared.size.dimension > 2:
+            return [Panel(text="Open fields.pvd in ParaView to see fields in three dimensions.")]
+        return super().maps()
+
+    def best_fit(self) -> Panel:
+        credit = "The coastlines, from GSHHG, are only a guide." if self.on_sphere else ""
+        return Panel("The best fit", credit, plots=self.field_maps(""))
+
+    def field_maps(self, qoi: str) -> list[Plot]:
+        return field_maps(self.solved, qoi, self.fields[qoi])
+
+    def fit_plots(self) -> list[Plot]:
+        if self.on_sphere:  # Winds and heights share no scale.
+            return residual_histograms(self.analysis.residuals)
+        return super().fit_plots()
+
+    def fit(self) -> list[Panel]:
+        found = self.solved.residuals
+        tests = [
+            (Noted("size of the misfit", "χ² per observation"), found.chi_squared, 1),
+            (Noted("error of the first guess", "the factor on B"), found.background_ratio, 1),
+            (
+                Noted("likeness of successive residuals", "autocorrelation"),
+                found.autocorrelation,
+                0,
+            ),
+        ]
+        table = pd.DataFrame(tests, columns=["test", "found", "expected"])
+        text = "Figures well above those expected mean that the stated errors are too small."
+        text += " This test comes before any errors are learnt." * bool(self.solved.learnt)
+        rows = [
+            (Path(each.source).name, len(each.rows), skipped_in(each))
+            for each in self.solved.prepared.measurements.tables
+        ]
+        return [
+            *super().fit(),
+            Panel("The test of the residuals", text, table),
+            Panel("Tables", table=pd.DataFrame(rows, columns=["file", "observations", "skipped"])),
+        ]
+
+    def studies(self) -> list[Panel]:
+        return [
+            self._study(study, qoi, finding)
+            for study, by_qoi in self.findings.items()
+            for qoi, finding in by_qoi.items()
+        ]
+
+    def _study(self, study: str, qoi: str, finding: Finding) -> Panel:
+        table = finding.table
+        plots = []
+        if study == "second_order":
+            biases = shown_table(self.budgets[qoi]).bias
+            table = table.astype(object)
+            table.loc[table.source.map(biases) == NOT_ESTIMATED, table.columns[1:]] = NOT_ESTIMATED
+        if finding.plot and study == "refinement":
+            plots = [refinement_plot(finding.plot, table, self.unit(qoi))]
+        elif finding.plot:
+            caption = "What each candidate alone would gain. The chosen ones are numbered in order."
+            plots = [map_plot(finding.plot, caption, "% of the variance")]
+        titles = {"if_dropped": "change if dropped", "p_value": "p-value"}
+        table = table.rename(columns=lambda name: titles.get(name, name.replace("_", " ")))
+        stated = self.units[qoi] or "its own unit"
+        text = f"{STUDIES[study]} Values and changes of {qoi} are in {stated}."
+        return table_panel(f"{study.replace('_', ' ').capitalize()}: {qoi}", text, table, plots)
+
+    def search(self, remark: str = "") -> list[Panel]:
+        if self.solved.learnt:
+            remark += " This search began near its end, after the errors were learnt."
+        return super().search(remark)
+
+    def _settings(self) -> list[Panel]:
+        source = self.source
+        inputs = [(path.name, _sha256(path)) for path in dict.fromkeys(source.files)]
+        solver = {key: str(value) for key, value in source.case.solver if value is not None}
+        solver |= {"MPI ranks": str(self.solved.prepared.mesh.comm.size)}
+        programs = versions().items()
+        return [
+            Panel(source.path.name, listing=source.text),
+            Panel("Input files", table=pd.DataFrame(inputs, columns=["file", "SHA-256"])),
+            Panel("Solver", table=pd.DataFrame(solver.items(), columns=["setting", "value"])),
+            Panel("Versions", table=pd.DataFrame(programs, columns=["program", "version"])),
+        ]
 
 
 def make_page(
@@ -190,26 +203,7 @@ def make_page(
     fields: dict[str, dict[str, Titled]],
     warnings: list[str],
 ) -> Page:
-    """``fields`` holds those of the analysis under "", and those of each QoI under its name."""
-    budgets = solved.budgets.items()
-    chapters = {
-        "Sensors that matter": [_sensors(q, _unit(solved, q), each) for q, each in budgets],
-        "Maps": map_panels(solved, fields),
-        "Fit to the data": _fit(solved),
-        "Studies": [
-            _study(solved, study, *pair) for study, own in findings.items() for pair in own.items()
-        ],
-        "Convergence": _convergence(solved),
-        "Settings and versions": _settings(source, solved),
-    }
-    case, start = source.case, solved.prepared.measurements.start
-    origin = "" if start is None else f" Time 0 is {start}."
-    inputs = partial(_input_unit, solved), "[inputs.{}]\nstd = …".format
-    return Page(
-        case.title or source.path.name,
-        f"{solved.prepared}.{origin} Computed on {datetime.now(UTC):%Y-%m-%d at %H:%M} UTC.",
-        [headline(name, case.qois[name].unit, each, *inputs) for name, each in budgets],
-        case_checks(solved, findings),
-        warnings,
-        {title: panels for title, panels in chapters.items() if panels},
-    )
+    title = source.case.title or source.path.name
+    units = {name: qoi.unit for name, qoi in source.case.qois.items()}
+    shared = solved.analysis, solved.budgets, title, units, warnings
+    return CasePageBuilder(*shared, source, solved, findings, fields).page()

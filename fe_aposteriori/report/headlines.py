@@ -1,13 +1,13 @@
 """What a page says of one quantity: its value, its budget, and what would improve it."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import pandas as pd
 
 from ..estimator.advice import UNEXPLAINED
-from ..estimator.budget import Budget, shown_table, shown_unstated
-from .page import Headline, Noted, Panel
+from ..estimator.budget import Budget, notes_without_row, shown_table, shown_unstated
+from .page import Headline, Noted
 from .page_figures import source_bars
 
 SOURCES = {
@@ -57,11 +57,5 @@ def headline(
         pd.DataFrame(rows, columns=["input", "error", "unit"]),
         input_code(json.dumps(rows[0][0], ensure_ascii=False)) if rows else "",
         source_bars(budget, unit_or_words(name, unit)),
+        " ".join(line.strip() for line in notes_without_row(budget)),
     )
-
-
-def hessian_solves(budgets: Mapping[str, Budget]) -> Panel:
-    rows = [(name, b.impact.iterations, b.impact.residual) for name, b in budgets.items()]
-    table = pd.DataFrame(rows, columns=["quantity", "iterations", "share left unsolved"])
-    text = "Each budget takes one linear solve (the Hessian equation), which stops near its answer."
-    return Panel("The solves behind the budgets", text, table)

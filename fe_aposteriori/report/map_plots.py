@@ -81,7 +81,10 @@ def _cells(field: fd.Function) -> tuple[Array, Array]:
     corners = mesh.coordinates.dat.data_ro_with_halos[
         mesh.coordinates.cell_node_map().values[owned]
     ]
-    corners = corners[:, [0, 1, 3, 2] if corners.shape[1] == 4 else [0, 1, 2]]
+    if mesh.topological_dimension == 1:
+        corners = corners[:, :2]
+    else:
+        corners = corners[:, [0, 1, 3, 2] if corners.shape[1] == 4 else [0, 1, 2]]
     values = view(means)[means.cell_node_map().values[owned, 0]]
     return tuple(np.concatenate(mesh.comm.allgather(each)) for each in (corners, values))
 
@@ -119,11 +122,29 @@ def _draw_function(
         norm = LogNorm(1e-4 * top, top, clip=True)
         style = {"edgecolors": "black", "linewidths": 0.12, "cmap": "YlOrRd", "norm": norm}
     limits = style.pop("vmin", None), style.pop("vmax", None)
-    image = axis.add_collection(PolyCollection(corners, array=values, **style))
+    is_curve = mesh.topological_dimension == 1
+    if is_curve:  # Such as a boundary, whose cells have no area to fill.
+        colouring = {key: style[key] for key in ("cmap", "norm") if key in style}
+        shapes = LineCollection(corners, array=values, linewidths=5, **colouring)
+    else:
+        shapes = PolyCollection(corners, array=values, **style)
+    image = axis.add_collection(shapes)
     image.set_clim(*limits)
     axis.set(aspect="equal", xlabel="x", ylabel="y")
-    axis.autoscale(tight=True)
+    axis.autoscale(tight=not is_curve)
+    if is_curve:  # A straight one would leave the axes no width.
+        axis.set_adjustable("datalim")
     return image
+
+
+def _place_of(mark: pd.Series, axis: Axes) -> tuple[float, float]:
+    if "latitude" in mark:
+        return mark.longitude % 360, mark.latitude
+    if "y" in mark or "height" in mark or not axis.lines:
+        return mark.x, mark.get("y", mark.get("height", 0))
+    # Along an interval, a mark sits on what is drawn.
+    x, heights = np.asarray(axis.lines[0].get_xydata()).T
+    return mark.x, heights[np.abs(x - mark.x).argmin()]
 
 
 @no_annotations
@@ -161,11 +182,7 @@ def maps(
             figure.colorbar(image, shrink=0.85)
         axis.set_title(literal(title), fontsize="medium")
         for number, (_, row) in enumerate([] if marks is None else marks.iterrows(), start=1):
-            where = (
-                (row.longitude % 360, row.latitude)
-                if "latitude" in row
-                else (row.x, row.get("y", row.get("height", 0)))
-            )
+            where = _place_of(row, axis)
             axis.plot(*where, "o", ms=12, mfc="white", mec="black")
             axis.annotate(str(number), where, ha="center", va="center", fontsize="small")
     return figure

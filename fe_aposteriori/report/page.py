@@ -65,6 +65,7 @@ class Headline:
     unstated: pd.DataFrame = field(default_factory=pd.DataFrame)
     how_to_state: str = ""
     plots: Sequence[Plot] = ()
+    without_row: str = ""
 
     def rounded(self, number: float) -> str:
         """In the digits that the error bar leaves meaningful."""

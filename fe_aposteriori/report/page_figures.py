@@ -9,9 +9,10 @@ from matplotlib.ticker import MaxNLocator
 from ..estimator.analysis import Analysis
 from ..estimator.budget import Budget, shown_table
 from ..fields.arrays import Array
+from .fit_plots import draw_by_sensor, draw_over_time, is_at_one_time
 from .page import Plot
 from .style import literal, panels
-from .table_plots import bars, draw_fit
+from .table_plots import bars
 
 # In inches. At a phone's width, text in a figure of this size is still as large as small print.
 WIDTH, HEIGHT = 4.4, 3.1
@@ -21,11 +22,6 @@ LENGTH = "mesh units"
 
 def _span(values: Array | pd.Series, unit: str) -> str:
     return f"from {np.nanmin(values):.3g} to {np.nanmax(values):.3g} ({unit})"
-
-
-def time_unit(times: Array) -> tuple[float, str]:
-    units = ((86400.0, "days"), (3600.0, "h"), (60.0, "min"))
-    return next((unit for unit in units if times[-1] >= 3 * unit[0]), (1.0, "s"))
 
 
 def source_bars(budget: Budget, unit: str) -> list[Plot]:
@@ -72,27 +68,37 @@ def optimiser_history(history: pd.DataFrame) -> list[Plot]:
     return plots
 
 
-def fit_over_time(analysis: Analysis, times: Array, unit: str) -> list[Plot]:
-    (first, (values,)), (second, (residuals,)) = (panels(1, 1, (WIDTH, 3.5)) for _ in range(2))
-    scale, of_time = time_unit(times)
-    draw_fit(values, residuals, analysis, MOST_SENSORS, scale)
+def fit_plots(analysis: Analysis, time_unit: tuple[float, str], unit: str) -> list[Plot]:
+    first, (values,) = panels(1, 1, (WIDTH, 3.5))
+    second, (residuals,) = panels(1, 1, (WIDTH, 3.5))
+    rows = analysis.residuals
+    if is_at_one_time(rows):
+        draw_by_sensor(values, residuals, rows)
+        along = "by sensor"
+        caption = "The readings (dots) and the fitted model (crosses)."
+        pattern = "a sensor that stands out may be faulty"
+    else:
+        draw_over_time(values, residuals, analysis, MOST_SENSORS, time_unit[0])
+        along = "over time"
+        caption = "The readings (dots) and the fitted model (lines)."
+        if rows.sensor.nunique() > MOST_SENSORS:
+            caption += f" These are the first {MOST_SENSORS} of {rows.sensor.nunique():,} sensors."
+        pattern = "a drift or a wave shows something that the model lacks"
     for figure, axis, label in ((first, values, "value"), (second, residuals, "residual")):
-        axis.set(xlabel=f"time ({of_time})", ylabel=literal(f"{label} ({unit})"))
-        entries = values.get_legend_handles_labels()
+        axis.set_xlabel(residuals.get_xlabel() or f"time ({time_unit[1]})")
+        axis.set_ylabel(literal(f"{label} ({unit})"))
+        entries = (axis if is_at_one_time(rows) else values).get_legend_handles_labels()
         figure.legend(*entries, loc="outside upper center", ncols=3, fontsize="small")
-    rows, count = analysis.residuals, analysis.residuals.sensor.nunique()
-    which = f" These are the first {MOST_SENSORS} of {count:,} sensors." * (count > MOST_SENSORS)
     return [
         Plot(
             first,
-            f"The readings (dots) and the fitted model (lines).{which}",
-            f"Readings and fitted curves over time. All readings run {_span(rows.value, unit)}.",
+            caption,
+            f"Readings and fitted values {along}. All readings run {_span(rows.value, unit)}.",
         ),
         Plot(
             second,
-            "Each reading less the fitted model. Noise scatters about zero; a drift or a wave "
-            "shows something that the model lacks.",
-            f"Residuals over time. Those of all sensors run {_span(rows.residual, unit)}.",
+            f"Each reading less the fitted model. Noise scatters about zero; {pattern}.",
+            f"Residuals {along}. Those of all sensors run {_span(rows.residual, unit)}.",
         ),
     ]
 
@@ -150,8 +156,10 @@ def map_plot(figure: Figure, caption: str, unit: str) -> Plot:
 
 
 def sensitivity_by_place(budget: Budget) -> dict[str, pd.Series]:
-    """For each variable, the QoI's change for a bias of 1 at each position."""
+    """For each variable, the QoI's change for a bias of 1 at each position that a map can show."""
     table = budget.observations
     axes = [name for name in ("x", "y", "latitude", "longitude") if name in table]
-    by_variable = table.groupby("variable", sort=False)
+    if not axes or "z" in table:
+        return {}
+    by_variable = table.dropna(subset=axes).groupby("variable", sort=False)
     return {name: rows.groupby(axes).sensitivity.sum() for name, rows in by_variable}

@@ -1,6 +1,7 @@
 """Plots of fields and results, as ``fe_aposteriori.plots``. Each returns a ``Figure``."""
 
 from .field_plots import space_time
+from .fit_plots import fit
 from .map_plots import maps
 from .study_plots import (
     consistency,
@@ -15,7 +16,7 @@ from .study_plots import (
     second_order,
     suspects,
 )
-from .table_plots import fit, sensors, sources
+from .table_plots import sensors, sources
 
 __all__ = [
     "consistency",

@@ -20,6 +20,8 @@ from .map_plots import maps
 from .style import literal, panels
 from .table_plots import bars
 
+POSITIONS = ("x", "y", "z", "latitude", "longitude")
+
 
 def remainders(table: pd.DataFrame) -> Figure:
     """Each column's magnitude against the size of the errors in the index, beside order 2."""
@@ -133,13 +135,25 @@ def second_order(result: SecondOrderEstimate) -> Figure:
 
 
 def placement(result: Placement) -> Figure:
-    """What each candidate alone would gain, with the chosen ones numbered."""
-    position = [name for name in result.scores if not name.startswith("reduction")]
-    gain = 100 * result.scores.set_index(position).reduction / result.variance
-    heights = 100 * result.scores.reduction / result.variance  # For a plot along an interval.
-    return maps(
-        {"Fall of the QoI's variance (%)": gain}, marks=result.chosen.assign(height=heights)
-    )
+    """What each candidate alone would gain, with the chosen ones numbered.
+
+    For several QoIs there is a panel for their mean, and one for each.
+    """
+    position = [name for name in POSITIONS if name in result.scores]
+    gains = {"Fall of the QoI's variance (%)": result.scores.reduction / result.variance}
+    names = [c.removeprefix("reduction of ") for c in result.scores if c.startswith("reduction of")]
+    if names:
+        gains = {"Mean fall of the QoIs' variances (%)": result.scores.reduction / result.variance}
+    for name in names:
+        reduction = result.scores[f"reduction of {name}"]
+        first = result.chosen.index[0]
+        variance = result.chosen.loc[first, f"variance of {name}"] + reduction[first]
+        gains[f"Fall of the variance of {name} (%)"] = reduction / variance
+    if not position:
+        return bars(100 * pd.DataFrame(gains), {title: literal(title) for title in gains})
+    places = result.scores.set_index(position).index
+    by_place = {title: 100 * each.set_axis(places) for title, each in gains.items()}
+    return maps(by_place, marks=result.chosen)
 
 
 def l_curve(result: PriorWeight) -> Figure:

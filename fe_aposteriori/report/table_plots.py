@@ -1,39 +1,15 @@
-"""Plots of budgets and residuals."""
+"""Plots of budgets."""
 
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..estimator.analysis import Analysis
 from ..estimator.budget import MOST_LISTED, ONE_PERCENT, Budget, shown_table
 from .style import literal, panels
 
 WORDS = {"ha": "center", "va": "center", "color": "0.35", "style": "italic"}
-
-
-def draw_fit(values: Axes, residuals: Axes, analysis: Analysis, most: int, unit: float) -> None:
-    channels = analysis.residuals.groupby(["sensor", "variable"], sort=False)
-    for _, ((sensor, variable), rows) in zip(range(most), channels):
-        rows = rows.sort_values("time")
-        time = rows.time / unit
-        label = literal(sensor if variable == "value" else f"{sensor} {variable}")
-        (line,) = values.plot(time, rows.value - rows.residual, lw=1, label=f" {label}")
-        values.plot(time, rows.value, ".", ms=2 if len(rows) > 50 else 5, color=line.get_color())
-        residuals.plot(time, rows.residual, lw=0.8, color=line.get_color())
-    residuals.axhline(0, color="black", lw=0.5)
-
-
-def fit(analysis: Analysis, *, most: int = 6, time_unit: tuple[float, str] = (1.0, "")) -> Figure:
-    """Observed and analysed values over time, and their difference, for the first channels."""
-    figure, (values, residuals) = panels(2, 1, (9.0, 3.0))
-    draw_fit(values, residuals, analysis, most, time_unit[0])
-    values.set(title="Observations (dots) and analysis (lines)")
-    values.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
-    residuals.set(title="Observed − analysed", xlabel=f"time {time_unit[1]}".strip())
-    return figure
 
 
 def bars(table: pd.DataFrame, titles: Mapping[str, str], *, most: int = 15) -> Figure:

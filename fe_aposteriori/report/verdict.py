@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
-from ..estimator.budget import NOT_ESTIMATED, Budget, OfNoise, shown_table
+from ..estimator.budget import NOT_ESTIMATED, Budget, OfNoise, notes_without_row, shown_table
+from ..estimator.problem import ADD_PRIOR
 
 
 class Status(StrEnum):
@@ -117,10 +118,18 @@ def _coverage(budgets: Mapping[str, Budget], remedies: Mapping[str, Remedy]) -> 
     return checks
 
 
+def _without_row(budgets: Mapping[str, Budget]) -> list[Check]:
+    names = " and ".join(name for name, each in budgets.items() if notes_without_row(each))
+    text = f"For {names}, the error bar leaves out terms of the cost that were written by hand."
+    remedy = Remedy("If a regularisation stands for what you knew before, record it as", ADD_PRIOR)
+    return [Check(Status.CAUTION, text, remedy)] if names else []
+
+
 def budget_checks(budgets: Mapping[str, Budget], remedies: Mapping[str, Remedy]) -> list[Check]:
     """``remedies`` has one for "agreement", and may have one for "noise" and for each source."""
     return [
         *_findings(budgets, remedies),
         *_agreement(budgets, remedies["agreement"]),
         *_coverage(budgets, remedies),
+        *_without_row(budgets),
     ]
