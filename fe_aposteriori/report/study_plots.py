@@ -124,8 +124,13 @@ def consistency(result: Consistency) -> Figure:
     """The channels whose residuals most exceed the assumed noise."""
     if not isinstance(result, Consistency):
         raise InputError("This plots what consistency() returns. An Analysis has plots.fit.")
+    table = result.table
+    if set(table.index.get_level_values("variable")) == {"value"}:
+        table = table.droplevel("variable")
+    if table["count"].max() == 1:  # One reading shows neither a variance nor a correlation.
+        return bars(table, {"mean": "Residual"})
     titles = {"variance_ratio": "Variance, over the assumed", "mean": "Mean residual"}
-    return bars(result.table, titles | {"autocorrelation": "Autocorrelation"})
+    return bars(table, titles | {"autocorrelation": "Autocorrelation"})
 
 
 def second_order(result: SecondOrderEstimate) -> Figure:

@@ -95,6 +95,12 @@ def test_a_steady_fit_is_drawn_by_sensor(steady):
     assert [each.get_text() for each in residuals.get_xticklabels()] == ["a", r"<b>\$b\$", "c"]
 
 
+def test_the_consistency_of_single_readings_is_their_residuals(steady):
+    (axis,) = fa.plots.consistency(fa.consistency(steady)).axes
+    widths = [bar.get_width() for bar in axis.patches]
+    np.testing.assert_allclose(widths[::-1], steady.residuals.residual)
+
+
 def test_a_placement_has_a_panel_for_each_qoi(steady):
     V = steady.control.function_space()
     candidates = fa.Sensors.at_points(V, [0.05, 0.35, 0.7])
