@@ -10,14 +10,17 @@ from unittest.mock import patch
 import firedrake as fd
 import numpy as np
 import records
+from checkpoint_schedules import Revolve
 from discretisation.test_refinement import amplitude, cornered, one_mode
 from estimator.test_named_inputs import column, scalar
 from firedrake import Function, assemble, dx
 from firedrake.adjoint import Control, ReducedFunctional, minimize
 from firedrake.petsc import PETSc
 from impact.test_impact_factors import mean, periodic_heat
+from own_heat import Bar
 from own_inversion import Rod
-from problems import TIMES, linear_heat, log_diffusivity, nonlinear_heat, weighted_mean
+from problems import POINTS, TIMES, linear_heat, log_diffusivity, nonlinear_heat, weighted_mean
+from pyadjoint import get_working_tape
 from studies.test_other_questions import run, stored
 from support import ROOT, annotating
 from terms.test_moments import whole_field
@@ -238,6 +241,52 @@ def unmarked():
         path = Path(fd.COMM_WORLD.bcast(folder), "saved.h5")
         fa.save_results(path, {"loss": budget}, analysis)
         yield fa.load_results(path).sensitivities["loss"]["data"][0]
+
+
+def studies_of(analysis, bar, qoi):
+    inputs = {"inflow": fa.Input(bar.inflow, bias=0.1, std=0.2)}
+    errors = fa.Errors(data={"b": 0.05}, background=0.1)
+    budget = analysis.budget(qoi, errors, inputs=inputs, leave_out="sensors")
+    yield budget.value, budget.table[:3], budget.unstated.sensitivity.sort_index()
+    yield budget.left_out.change.round(4)
+    yield weighted_mean(fa.posterior(analysis, tolerance=1e-9).variance())
+    yield fa.observation_impact(analysis, qoi), fa.suspect_sensors(analysis, qoi).bias
+    yield fa.consistency(analysis).chi_squared
+    candidates = fa.Sensors.at_points(bar.V, [0.3, 0.6])
+    yield fa.place_sensors(analysis, qoi, candidates, TIMES, 0.1, tolerance=1e-9).scores
+    yield fa.validate(analysis, qoi, errors, inputs=inputs, progress=False).actual
+    yield fa.second_order_estimate(analysis, qoi, errors, inputs=inputs).total
+
+
+def own_terms():
+    """On a tape that keeps only what the sensors read, of whom some rank has none."""
+    bar = Bar(linear_heat(cells=12, points=[0.01, 0.03, 0.05, 0.1, 0.15]))
+
+    def cost():
+        tape = get_working_tape()
+        tape.enable_checkpointing(Revolve(4, 2))
+        return bar.prior() + bar.misfit(steps=tape.timestepper(iter(range(4))))
+
+    functional = bar.recorded(cost)
+    yield from studies_of(fa.optimise(functional, **QUIET), bar, bar.final)
+    yield functional(bar.fourdvar.background), functional.derivative().dat.norm
+
+
+def terms_of_members():
+    """Each has some of the sensors. The prior is in the first of them, or shared out."""
+    split = fd.Ensemble(fd.COMM_WORLD, 1)
+    rank, size, fourdvar = split.ensemble_rank, split.ensemble_size, linear_heat(comm=split.comm)
+    own = np.array_split(np.arange(len(POINTS)), size)[rank]
+    values = fourdvar.observations[0].table.pivot(index="time", columns="sensor", values="value")
+    sensors = fa.Sensors.at_points(
+        fourdvar.model.space, np.take(POINTS, own), names=values.columns[own]
+    )
+    for share in (1 / size, float(rank == 0)):
+        bar = Bar(fourdvar)
+        bar.observations = fa.Observations(sensors, TIMES, values.iloc[:, own], std=0.1)
+        cost = lambda bar=bar, share=share: bar.misfit() + (share and share * bar.prior())
+        analysis = fa.optimise(bar.recorded(cost, ensemble=split), **QUIET)
+        yield from studies_of(analysis, bar, weighted_mean)
 
 
 def real_into_field():

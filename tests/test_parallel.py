@@ -9,6 +9,7 @@ SCRIPT = ROOT / "tests" / "parallel_numbers.py"
 PARTS = ["heat", "own_script", "real_control", "refinement", "sphere", "ensemble"]
 PARTS += ["shared_factors", "shared_lu", "assembled_steps", "resumed"]
 PARTS += ["unmarked", "real_into_field", "learning", "shared_observations"]
+PARTS += ["own_terms", "terms_of_members"]
 
 
 @cache

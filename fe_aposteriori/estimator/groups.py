@@ -19,6 +19,7 @@ from ..tape.members import in_common_order
 from ..tape.steps.form_steps import FunctionalStep
 from ..tape.steps.step import Step, Variable
 from ..tape.sweeps.program import ancestors
+from .problem import ADD_MISFIT
 
 # A number of blocks of time, "sensors", or the names of inputs that are data.
 LeaveOut: TypeAlias = int | Sequence[str]
@@ -86,7 +87,8 @@ def groups_of_inputs(
     if not isinstance(names, list | tuple) or len(set(names)) < 2 or set(names) - set(inputs):
         raise InputError(
             "With no fa.misfit, leave_out lists two or more of the inputs that are data, such as "
-            f"one for each sensor or block of time. The inputs are {list(inputs)}."
+            f"one for each sensor or block of time. The inputs are {list(inputs)}. Or record "
+            f"the misfit with: {ADD_MISFIT}"
         )
     names = in_common_order(cost.members, names, "inputs in leave_out")
     misfits = {name: _misfits(cost, name, inputs[name]) for name in names}

@@ -11,9 +11,8 @@ from ..tape.steps.step import Step, Variable
 from ..tape.sweeps.program import Copies
 from ..terms.cost_terms import Data
 from ..terms.data_term import DataTerm
-from ..terms.misfit import observed_field, part_observed
+from ..terms.misfit import WHOLE, observed_field, part_read
 from ..terms.observations import Observations, at_time, is_steady
-from ..terms.runs import part_read
 from ..terms.sensors import Sensors, nonlinear_part_of
 from .problem import Problem, needs_sensors
 
@@ -24,7 +23,7 @@ def _run_for(problem: Problem, sensors: Sensors) -> tuple[DataTerm, list[Variabl
     for each, step in zip(problem.terms.data, problem.misfit_steps):
         run = problem.cost.index.runs[step.output]
         try:
-            part_observed(sensors, run[0].space)
+            part_read(sensors, run[0].space)
         except InputError as error:
             errors.append(error)
         else:
@@ -37,9 +36,9 @@ def _readers(
 ) -> tuple[list[Step], list[Variable]]:
     """Steps from some states to the fields that the sensors read, traced on one example."""
     if not nonlinear_part_of(sensors):
-        if part_observed(sensors, example.space) is None:
-            return [], list(states)
         where = part_read(sensors, example.space)
+        if where == WHOLE:
+            return [], list(states)
         parts = [select(state, where, sensors.space) for state in states]
         return parts, [step.output for step in parts]
     (values,) = cost.sweeps.values_of([example])

@@ -70,7 +70,8 @@ class Interpolation:
                 space = self._broken[0] if as_matrix and self._broken else self.space
                 interpolator = fd.get_interpolator(fd.interpolate(expression, space, **options))
                 target = {"mat_type": "aij"} if as_matrix else {"tensor": self._result}
-                self._runs[key] = (interpolator._get_callable(**target), expression)
+                # Between mixed spaces, Firedrake fails on its own default for the conditions.
+                self._runs[key] = (interpolator._get_callable(bcs=(), **target), expression)
         return self._runs[key]
 
     @no_annotations

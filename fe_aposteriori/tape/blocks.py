@@ -22,9 +22,10 @@ from pyadjoint import (
     stop_annotating,
 )
 from pyadjoint.block_variable import BlockVariable
+from ufl.classes import Expr
 
 from ..exceptions import TapeError
-from ..fields.arrays import Array, Field, Layout, fill, function, global_sum, local_size, to_array
+from ..fields.arrays import Array, Field, Layout, Space, fill, function, global_sum, to_array
 from ..operators.library import Library
 from ..operators.slots import Terminal, is_uniform
 from .forgetful import ForgetfulTape
@@ -32,7 +33,7 @@ from .numbers import Numbers
 from .reading.conversion import Kept, as_array, as_object, checkpoint_of, space_of
 from .reading.stock import has_schedule
 from .steps.array_steps import Combination, Copy, LeastSquares, Linear, Map, Misfit, select
-from .steps.builder import Builder
+from .steps.builder import Builder, Unsupported
 from .steps.step import Variable
 from .sweeps.checkpointing import sweeps_of
 from .sweeps.program import Program, Sweeps
@@ -370,12 +371,22 @@ def least_squares(
     return value
 
 
-def component(field: fd.Function, index: int) -> fd.Function:
-    """A copy of one part of a mixed field."""
-    recorder, parts = Recorder(), list(field.function_space())
-    start = sum(local_size(part) for part in parts[:index])
-    where = slice(start, start + local_size(parts[index]))
-    return recorder.finish(recorder.add(select(recorder.lookup(field), where, parts[index])))[0]
+def part_of(field: fd.Function, where: slice, space: Space) -> fd.Function:
+    """A copy of one part of a mixed field, or of one component of a vector."""
+    recorder = Recorder()
+    return recorder.finish(recorder.add(select(recorder.lookup(field), where, space)))[0]
+
+
+def interpolated(expression: Expr, space: Space, library: Library) -> fd.Function:
+    """As ``interpolate``, whose own block has no working Hessian for a nonlinear expression."""
+    recorder = Recorder(library)
+    try:
+        with stop_annotating():
+            library.refresh_meshes()
+            result = recorder.assembled(fd.interpolate(expression, space))
+    except Unsupported:
+        return fd.Function(space).interpolate(expression)
+    return recorder.finish(result)[0]
 
 
 def sample(field: fd.Function, matrix: sparse.csr_array) -> Reading:

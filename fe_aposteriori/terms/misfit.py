@@ -1,19 +1,21 @@
 """Records the misfit of a run with some observations, as the states go by."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TypeAlias
+from typing import SupportsFloat, TypeAlias
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat, annotate_tape, get_working_tape, no_annotations, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 
-from ..exceptions import InputError
+from ..exceptions import InputError, TapeError, TrustWarning
 from ..fields.arrays import Array, Space, enlist
 from ..fields.cells import mesh_of
 from ..fields.checks import describe
 from ..spelling import nearest
-from ..tape.blocks import Reading, component, forgets, least_squares, read_now, sample, source_of
+from ..tape.blocks import Reading, forgets, least_squares, part_of, read_now, sample, source_of
+from ..tape.reading.history import part_slice
 from .data_term import DataTerm
 from .losses import LOSSES
 from .observations import Observations, is_steady, noise_of
@@ -21,6 +23,11 @@ from .sampling import interpolation_in_time
 from .sensors import Sensors, matrix_of, nonlinear_part_of
 
 States: TypeAlias = fd.Function | Iterable[tuple[float, fd.Function]]
+WHOLE = slice(None)
+COMPONENT = (
+    "Firedrake's tape does not follow u.sub(i), one component of a vector. Give the whole "
+    "Function. To measure a component, make the Sensors on V.sub(i)."
+)
 NOT_STATES = (
     "The states must be one Function, or pairs (time, Function) in order of time, such as a "
     "generator with 'yield t, u' gives. Found {}."
@@ -41,28 +48,32 @@ def checked_sets(
     return sets
 
 
-def part_observed(sensors: Sensors, space: Space) -> int | None:
-    """Which part of a mixed state the sensors read, or None if they read all of it."""
-    if sensors.space == space:
-        return None
+def _place_in(space: Space, wanted: Space) -> slice:
+    if is_same_space(space, wanted):
+        return WHOLE
+    if wanted.component is not None:
+        vector = _place_in(space, wanted.parent)
+        return slice((vector.start or 0) + wanted.component, vector.stop, wanted.parent.block_size)
     parts = list(space) if len(space) > 1 else []
-    index = sensors.space.index
-    if index is not None and index < len(parts) and is_same_space(parts[index], sensors.space):
-        return index
-    alike = [k for k, part in enumerate(parts) if is_same_space(part, sensors.space)]
+    alike = [index for index, part in enumerate(parts) if is_same_space(part, wanted)]
+    if wanted.index in alike:
+        return part_slice(space, wanted.index)
     if len(alike) == 1:
-        return alike[0]
+        return part_slice(space, alike[0])
     if alike:
         raise InputError(
             "The sensors' space fits several parts of the mixed state. Say which they measure, by "
             f"making them on W.sub({alike[0]}) or W.sub({alike[1]})."
         )
-    if is_same_space(space, sensors.space):
-        return None
     raise InputError(
-        f"The sensors were made for another function space ({describe(sensors.space)}) than that "
+        f"The sensors were made for another function space ({describe(wanted)}) than that "
         f"of the state ({describe(space)}), or for another mesh."
     )
+
+
+def part_read(sensors: Sensors, space: Space) -> slice:
+    """Where the unknowns that the sensors read lie in a state's array."""
+    return WHOLE if sensors.space == space else _place_in(space, sensors.space)
 
 
 def is_same_space(left: Space, right: Space) -> bool:
@@ -72,8 +83,8 @@ def is_same_space(left: Space, right: Space) -> bool:
 
 def observed_field(sensors: Sensors, state: fd.Function) -> fd.Function:
     """The field of which the sensors' readings are linear functionals."""
-    index = part_observed(sensors, state.function_space())
-    field = state if index is None else component(state, index)
+    where = part_read(sensors, state.function_space())
+    field = state if where == WHOLE else part_of(state, where, sensors.space)
     nonlinear = nonlinear_part_of(sensors)
     return nonlinear(field) if nonlinear else field
 
@@ -132,12 +143,26 @@ def _pairs(sets: Sequence[Observations], states: States) -> Iterator[tuple[float
         raise InputError(NOT_STATES.format(f"a {type(states).__name__}") + hint)
     for pair in states:
         is_pair = isinstance(pair, tuple | list) and len(pair) == 2
-        if not (is_pair and isinstance(pair[1], fd.Function)):
+        if not (
+            is_pair and isinstance(pair[0], SupportsFloat) and isinstance(pair[1], fd.Function)
+        ):
             kinds = ", ".join(type(each).__name__ for each in enlist(pair))
             raise InputError(NOT_STATES.format(f"({kinds})"))
         with stop_annotating():
             time = float(pair[0])
         yield time, pair[1]
+
+
+def _warn_if_overwritten(state: fd.Function, count: int) -> None:
+    """One value at all times is a steady state, unless the tape has a version for each step."""
+    outputs = (each for block in get_working_tape().get_blocks() for each in block.get_outputs())
+    if sum(each.output is state for each in outputs) >= count - 1:
+        warnings.warn(
+            f"All {count} states are the last value of one Function, which the run overwrote "
+            "before misfit read it. Give misfit the generator itself, or a list of copies.",
+            TrustWarning,
+            stacklevel=4,
+        )
 
 
 def _read(
@@ -156,6 +181,8 @@ def _read(
             )
         times.append(time)
         if annotate_tape():
+            if state.function_space().component is not None:
+                raise TapeError(COMPONENT)
             sources.append(source_of(state))
         for each in instruments:
             each.read(state, times)
@@ -164,6 +191,8 @@ def _read(
             "There are no states. A generator can be read only once: for several instruments, "
             "give misfit a list of their Observations."
         )
+    if len(sources) > 2 and len(set(sources)) == 1:
+        _warn_if_overwritten(sources[0].output, len(sources))
     return np.array(times), sources
 
 

@@ -3,21 +3,12 @@
 from collections.abc import Collection, Iterator
 from itertools import chain
 
-from ..fields.arrays import Array, Space, local_size
+from ..fields.arrays import Array
 from ..tape.cost import TapedCost
 from ..tape.steps.array_steps import LeastSquares
 from ..tape.steps.step import Variable
-from .misfit import part_observed
+from .misfit import part_read
 from .sensors import Sensors
-
-
-def part_read(sensors: Sensors, space: Space) -> slice:
-    """Where the unknowns that the sensors read lie in a state's array."""
-    index = part_observed(sensors, space)
-    if index is None:
-        return slice(None)
-    sizes = [local_size(part) for part in space]
-    return slice(sum(sizes[:index]), sum(sizes[: index + 1]))
 
 
 def run_as_swept(

@@ -22,8 +22,9 @@ from ..models import geography
 from ..models.model import Model
 from ..models.shallow_water import ShallowWater
 from ..models.sphere import checked_positions, regular_grid
+from ..operators.library import Library
 from ..operators.uniform import is_all_ones, uniform_values
-from ..tape.blocks import weighted_sum
+from ..tape.blocks import interpolated, weighted_sum
 
 Operator = Callable[[fd.Function], Expr]
 AXES = ("x", "y", "z")
@@ -94,7 +95,7 @@ class Sensors:
                     table[axis] = numbering.gather(view(fd.Function(space).interpolate(x)))
         if not is_all_ones(uniform := uniform_values(space), space):
             table["uniform"] = numbering.gather(uniform)
-        nonlinear = operator and (lambda x: fd.Function(space).interpolate(operator(x)))
+        nonlinear = operator and _evaluating(operator, space)
         return Sensors(space, table, matrix, nonlinear, numbering)
 
     @staticmethod
@@ -165,6 +166,11 @@ class Sensors:
         return function(self.space, self._numbering.scatter(np.asarray(values)))
 
 
+def _evaluating(operator: Operator, space: Space) -> Callable[[fd.Function], fd.Function]:
+    library = Library()
+    return lambda state: interpolated(operator(state), space, library)
+
+
 def matrix_of(sensors: Sensors) -> sparse.csr_array:
     """This rank's columns of the linear part of H."""
     return sensors._matrix
@@ -214,7 +220,7 @@ def point_sensors(
     else:
         target = points.space(operator(fd.Function(space)).ufl_shape)
         width, matrix = target.value_size, points.ordering(target.value_size)
-        nonlinear = lambda x: fd.Function(target).interpolate(operator(x))
+        nonlinear = _evaluating(operator, target)
     variables = ["value"] if width == 1 else [f"value[{index}]" for index in range(width)]
     table = pd.DataFrame({"sensor": np.repeat(names, width), "variable": variables * len(names)})
     table[list(AXES[: coordinates.shape[1]])] = np.repeat(coordinates, width, axis=0)
