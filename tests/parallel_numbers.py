@@ -243,7 +243,7 @@ def unmarked():
         yield fa.load_results(path).sensitivities["loss"]["data"][0]
 
 
-def studies_of(analysis, bar, qoi):
+def studies_of(analysis, bar, qoi, members=1):
     inputs = {"inflow": fa.Input(bar.inflow, bias=0.1, std=0.2)}
     errors = fa.Errors(data={"b": 0.05}, background=0.1)
     budget = analysis.budget(qoi, errors, inputs=inputs, leave_out="sensors")
@@ -253,14 +253,15 @@ def studies_of(analysis, bar, qoi):
     yield fa.observation_impact(analysis, qoi), fa.suspect_sensors(analysis, qoi).bias
     yield fa.consistency(analysis).chi_squared
     candidates = fa.Sensors.at_points(bar.V, [0.3, 0.6])
-    yield fa.place_sensors(analysis, qoi, candidates, TIMES, 0.1, tolerance=1e-9).scores
+    std = 0.1 * np.sqrt(members)  # A candidate measures once in each.
+    yield fa.place_sensors(analysis, qoi, candidates, TIMES, std, tolerance=1e-9).scores.reduction
+    yield fa.learn_noise(analysis).table.value.round(2)
     yield fa.validate(analysis, qoi, errors, inputs=inputs, progress=False).actual
-    yield fa.second_order_estimate(analysis, qoi, errors, inputs=inputs).total
 
 
 def own_terms():
     """On a tape that keeps only what the sensors read, of whom some rank has none."""
-    bar = Bar(linear_heat(cells=12, points=[0.01, 0.03, 0.05, 0.1, 0.15]))
+    bar = Bar(linear_heat(cells=12, std=0.05, points=[0.01, 0.03, 0.05, 0.1, 0.15]))
 
     def cost():
         tape = get_working_tape()
@@ -283,10 +284,11 @@ def terms_of_members():
     )
     for share in (1 / size, float(rank == 0)):
         bar = Bar(fourdvar)
-        bar.observations = fa.Observations(sensors, TIMES, values.iloc[:, own], std=0.1)
+        bar.observations = fa.Observations(sensors, TIMES, values.iloc[:, own], std=0.05)
         cost = lambda bar=bar, share=share: bar.misfit() + (share and share * bar.prior())
         analysis = fa.optimise(bar.recorded(cost, ensemble=split), **QUIET)
-        yield from studies_of(analysis, bar, weighted_mean)
+        yield analysis.budget(weighted_mean, fa.Errors(background=0.1)).table[:2]
+    yield from studies_of(analysis, bar, weighted_mean, size)
 
 
 def real_into_field():

@@ -168,14 +168,13 @@ class Problem:
     @contextmanager
     def leaving_out(self, mask: Array) -> Iterator[None]:
         """Inside it, the cost lacks these observations."""
-        steps = self.misfit_steps
+        data = self.terms.data
+        pairs = zip(data, self.terms.by_set(mask))
+        self.cost.use({each.position: each.term.without(own) for each, own in pairs})
         try:
-            for each, step, own in zip(self.terms.data, steps, self.terms.by_set(mask)):
-                step.use(each.term.without(own))
             yield
         finally:
-            for each, step in zip(self.terms.data, steps):
-                step.use(each.term)
+            self.cost.use({each.position: each.term for each in data})
 
     def restated(self, terms: Terms, change: Change | None = None) -> "Problem":
         """At the same point, on a copy of the cost with other terms, and with a change made."""

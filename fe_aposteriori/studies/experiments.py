@@ -52,14 +52,9 @@ def errors_times(errors: Errors | None, scale: float, problem: Problem) -> Error
     return errors and scaled_errors(errors, scale, problem.terms, problem.state_space)
 
 
-def change_by(errors: Errors | None, problem: Problem) -> Change:
-    return (
-        Change()
-        if errors is None
-        else change_of(
-            scaled_errors(errors, 1.0, problem.terms, problem.state_space), problem.terms
-        )
-    )
+def change_by(errors: Errors | None, problem: Problem, scale: float = 1.0) -> Change:
+    checked = errors_times(errors, scale, problem)
+    return Change() if checked is None else change_of(checked, problem.terms)
 
 
 def solved_with(problem: Problem, change: Change, request: Request, which: str) -> Problem:

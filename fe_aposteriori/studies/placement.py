@@ -123,7 +123,8 @@ def place_sensors(
     qoi
         One QoI, or a mapping from names to several, which then count equally.
     candidates, times, std
-        The sensors, when they would measure, and their noise, as for `Observations`.
+        The sensors, when they would measure, and their noise, as for `Observations`. In a sum over
+        an ``Ensemble``, each measures the run of every member, as a receiver hears every shot.
     rank, tolerance
         As for `posterior`, of the present and the candidate observations together.
     """

@@ -26,9 +26,10 @@ from .posterior_origin import Origin
 class Posterior:
     """(B⁻¹ + Gᵀ R⁻¹ G)⁻¹ ≈ B − V diag(λ / (1 + λ)) Vᵀ, where G linearises the observations.
 
-    On your own tape, with a robust loss, or with controls held at a bound, it is ∇²j⁻¹ in the same
-    form. On your own tape, B is the covariance that `analyse` got as its ``preconditioner``, or
-    else the inverse of the regularisation, and λ may be negative.
+    That is for a cost of misfits and a prior for each control. For any other, with a robust loss,
+    or with controls held at a bound, it is ∇²j⁻¹ in the same form, and λ may be negative. Where the
+    priors do not give B, it is the covariance that `analyse` got as its ``preconditioner``, or else
+    the inverse of the regularisation.
 
     Pass it as the ``preconditioner`` of later solves and budgets, of this or a similar problem.
 

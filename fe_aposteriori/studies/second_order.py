@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from firedrake import ConvergenceError
 
-from ..estimator.analysis import Analysis, optimum_of, problem_of
+from ..estimator.analysis import Analysis, problem_of
 from ..estimator.change import Change
 from ..estimator.problem import Problem
 from ..exceptions import InputError, NumericalError, TrustWarning
@@ -15,7 +15,7 @@ from ..impact.errors_and_noise import Errors
 from ..impact.inputs import Inputs, without_biases
 from ..impact.qoi import QoI
 from ..solvers.conjugate_gradients import Stop
-from .experiments import change_by, errors_times, require_stated
+from .experiments import change_by, require_stated
 
 DOUBTFUL = 0.05
 
@@ -81,10 +81,10 @@ def second_order_estimate(
     require_stated(problem, errors, None, inputs)
     if errors is None and inputs is None:
         raise InputError("second_order_estimate needs some errors, or inputs with a bias.")
-    rtol = max(optimum_of(analysis).rtol, 1e-10) if rtol is None else rtol
+    rtol = max(problem.optimum.rtol, 1e-10) if rtol is None else rtol
     biases = lambda end: end.budget(qoi, errors, inputs=inputs, rtol=rtol).table.bias
     table = biases(analysis).to_frame("computed")
-    undone = change_by(errors_times(errors, -1.0, problem), problem)
+    undone = change_by(errors, problem, -1.0)
     undone += Change(shifts=without_biases(inputs or {}))
     try:
         ideal = biases(_near_ideal(problem, undone, rtol))

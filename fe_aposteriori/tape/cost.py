@@ -133,9 +133,14 @@ class TapedCost:
         other = copy.copy(self)
         other._take_copy(shifts)
         other.evaluations = other.gradients = other.hessian_actions = 0
-        for position, misfit in (misfits or {}).items():
-            other.terms[position].use(misfit)
+        other.use(misfits or {})
         return other
+
+    def use(self, misfits: Mapping[int, Misfit]) -> None:
+        """Other penalties on the predictions of some of the ``terms``, by position."""
+        for position, misfit in misfits.items():
+            self.terms[position].misfit = misfit
+            self.sweeps.outdate(self.terms[position])
 
     def observing(self, misfit: Misfit, steps: Sequence[Step], inputs: Sequence[Variable]) -> Self:
         """A copy with one more term, the last, of ``inputs`` that some further steps compute."""

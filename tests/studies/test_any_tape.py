@@ -8,7 +8,7 @@ from firedrake.adjoint import minimize
 from own_heat import INFLOW, LOG_DIFFUSIVITY, Bar, Matrices, jacobian
 from problems import TIMES, Dense, linear_heat, weighted_mean
 from scipy import optimize, stats
-from support import flat
+from support import flat, under_the_least_limit
 
 import fe_aposteriori as fa
 
@@ -48,16 +48,18 @@ def state_of(bar, functional):
     return np.concatenate([flat(fields), numbers, bar.observations.table.value, [len(blocks)]])
 
 
-@pytest.fixture(scope="module", params=["optimise", "minimize", "scaled"])
+@pytest.fixture(scope="module", params=["optimise", "minimize", "scaled, with little memory"])
 def solved(request, fourdvar):
     bar = Bar(fourdvar)
-    scaled = lambda: 7 * (bar.prior() + bar.misfit())
-    functional = bar.recorded(scaled if request.param == "scaled" else None)
-    if request.param == "minimize":
+    if request.param == "optimise":
+        analysis = fa.optimise(bar.recorded(), **QUIET)
+    elif request.param == "minimize":
+        functional = bar.recorded()
         found = minimize(fa.accelerate(functional), method="Newton-CG", tol=1e-8)
         analysis = fa.analyse(functional, found, **QUIET)
     else:
-        analysis = fa.optimise(functional, **QUIET)
+        functional = bar.recorded(lambda: 7 * (bar.prior() + bar.misfit()))
+        analysis = fa.optimise(under_the_least_limit(functional), **QUIET)
     return bar, analysis
 
 

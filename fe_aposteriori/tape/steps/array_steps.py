@@ -277,10 +277,6 @@ class LeastSquares(Step):
         self.weighted, self.curvature = penalty.slope, penalty.curvature
         return np.array([penalty.value])
 
-    def use(self, misfit: Misfit) -> None:
-        """Another penalty on the same prediction, from the next run on."""
-        self.misfit, self.seen = misfit, None
-
     def tangent(self, tangents: Pieces) -> Array:
         self.prediction_tangent = self.misfit.apply(tangents)
         return np.array([self.misfit.dot(self.prediction_tangent, self.weighted)])

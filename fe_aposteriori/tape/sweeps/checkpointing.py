@@ -147,6 +147,9 @@ class _Window:
         next(segments)
         self.waiting, self.has_tangents = segments, bool(plan)
 
+    def outdate(self) -> None:
+        self._evaluated = None
+
     def forward(self, after: Hook | None) -> bool:
         leaves = [each.value for each in self._leaves]
         is_known = self._evaluated is not None and all(map(is_, leaves, self._evaluated))
@@ -184,6 +187,11 @@ class CheckpointedSweeps(Sweeps):
 
     def rest(self) -> None:
         self._window.rest()
+
+    def outdate(self, step: Step) -> None:
+        # A step that is not resident keeps no record of having run, so the window must be told.
+        super().outdate(step)
+        self._window.outdate()
 
     def values_of(self, variables: Sequence[Variable]) -> list[Array]:
         known = {each: each.value for each in variables if each not in self.dropped}

@@ -165,6 +165,10 @@ class Sweeps:
     def rest(self) -> None:
         """No reverse sweep is to follow the latest forward one."""
 
+    def outdate(self, step: Step) -> None:
+        """It now computes something else from the same inputs."""
+        step.seen = None
+
     def values_of(self, variables: Sequence[Variable]) -> list[Array]:
         """After a forward sweep."""
         return [each.value for each in variables]
