@@ -55,7 +55,8 @@ class Posterior:
     def apply(self, dual: fd.Cofunction | Sequence[fd.Cofunction]) -> Control:
         """The covariance times a ``Cofunction`` for each control. The tape records it."""
         layout, solve = self._laplace.layout, self._laplace.solve
-        values, duals = next(duals_of(dual, layout)), enlist(dual)
+        values = next(iter(duals_of(dual, layout)))
+        duals = enlist(dual)
         if not isinstance(duals[0], fd.Cofunction):  # Sensors, on which no tape depends.
             return layout.functions(solve(values))
         shown = lambda values: solve(layout.padded(values))[: layout.shown.size]

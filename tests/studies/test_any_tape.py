@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from firedrake import Function, assemble, dx
+from firedrake import Cofunction, Function, assemble, dx
 from firedrake.adjoint import minimize
 from own_heat import INFLOW, LOG_DIFFUSIVITY, Bar, Matrices, jacobian
 from problems import TIMES, Dense, linear_heat, weighted_mean
@@ -121,9 +121,11 @@ def test_joint_budget_leave_out_and_profile(own, posed):
 
 
 def test_posterior_and_consistency(own, posed, dense):
-    _, analysis = own
-    variance = fa.posterior(analysis, tolerance=1e-9).variance()
-    np.testing.assert_allclose(flat(variance), dense.posterior.diagonal(), rtol=1e-6)
+    bar, analysis = own
+    posterior = fa.posterior(analysis, tolerance=1e-9)
+    np.testing.assert_allclose(flat(posterior.variance()), dense.posterior.diagonal(), rtol=1e-6)
+    column = posterior.apply(Cofunction(bar.V.dual(), val=dense.e))
+    np.testing.assert_allclose(flat(column), dense.posterior @ dense.e, atol=1e-9)
     found, expected = fa.consistency(analysis), fa.consistency(posed)
     assert_same(found.table, expected.table)
     for name in ("chi_squared", "p_value", "background_ratio", "autocorrelation"):
@@ -220,6 +222,22 @@ def test_marked_states_give_the_model_its_row(fourdvar, posed):
     found, expected = (a.budget(FINAL, fa.Errors(model=0.01), noise) for a in (analysis, posed))
     assert_same(found.table, expected.table)
     assert_same(found.by_step, expected.by_step)
+
+
+def test_a_misfit_that_the_cost_leaves_out_can_be_the_qoi(fourdvar, model, dense):
+    bar, checks = Bar(fourdvar), []
+    held_out = fa.Observations(fa.Sensors.at_points(bar.V, [0.6]), [0.07], [2.0], std=0.1)
+
+    def cost():
+        checks.append(fa.misfit(held_out, bar.run()))
+        return bar.misfit() + bar.prior()
+
+    budget = fa.optimise(bar.recorded(cost), **QUIET).budget(checks[0])
+    check = lambda m: 50 * np.sum(model.residuals(held_out, m) ** 2)
+    gradient = jacobian(check, dense.mean)
+    assert len(budget.observations) == len(bar.observations)
+    assert budget.value == pytest.approx(check(dense.mean))
+    assert budget.std**2 == pytest.approx(gradient @ dense.posterior @ gradient, rel=1e-5)
 
 
 def test_joint_budget_applies_a_covariance_once_for_each_qoi(posed):

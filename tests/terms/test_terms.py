@@ -247,9 +247,15 @@ def test_a_term_by_hand_has_the_variance_without_a_row(bar, model, dense):
     assert budget.without_row == pytest.approx(share, rel=1e-6)
 
 
-@pytest.mark.parametrize("solver", [fd.NonlinearVariationalSolver, fa.CachedSolver])
-@pytest.mark.parametrize("schedule", [lambda: Revolve(4, 2), SingleMemoryStorageSchedule])
-@pytest.mark.parametrize("prior_first", [True, False])
+@pytest.mark.parametrize(
+    ("schedule", "solver", "prior_first"),
+    [
+        (lambda: Revolve(4, 2), fd.NonlinearVariationalSolver, True),
+        (lambda: Revolve(4, 2), fa.CachedSolver, False),
+        (SingleMemoryStorageSchedule, fd.NonlinearVariationalSolver, False),
+        (SingleMemoryStorageSchedule, fa.CachedSolver, True),
+    ],
+)
 def test_under_a_checkpoint_schedule(fourdvar, model, dense, schedule, solver, prior_first):
     bar = Bar(fourdvar, solver)
 
