@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from ..estimator.analysis import states_at
+from ..estimator.analysis import problem_of
 from ..fields.arrays import enlist, function, view
 from ..fields.cells import density
 from ..impact.factors import weights_of
@@ -27,7 +27,7 @@ def analysis_fields(solved: Solved) -> dict[str, Titled]:
         increment = function(control.function_space(), view(control) - view(background))
         fields[f"analysis_{name}"] = Titled(f"Analysed {label}", control)
         fields[f"increment_{name}"] = Titled(f"Analysis − background: {label}", increment)
-    (last,) = states_at(solved.analysis, [-1])
+    (last,) = problem_of(solved.analysis).states_at([-1])
     return fields | {"final_state": Titled("Final state", last)}
 
 

@@ -10,7 +10,7 @@ from ..estimator.budget import NOT_ESTIMATED, shown_table
 from ..report.builder import PageBuilder
 from ..report.page import Noted, Page, Panel, Plot
 from ..report.page_figures import LENGTH, map_plot, refinement_plot, residual_histograms
-from ..report.page_tables import by_sensor, table_panel
+from ..report.page_tables import table_panel
 from ..report.verdict import Check
 from .fields import Titled
 from .installation import versions
@@ -20,8 +20,6 @@ from .report_checks import case_checks
 from .report_maps import data_unit, field_maps
 from .solving import Solved
 from .studies import Finding
-
-__all__ = ["STUDIES", "by_sensor", "left_out", "make_page"]
 
 TIME_UNITS = ((86400.0, "days"), (3600.0, "h"), (60.0, "min"))
 STUDIES = {

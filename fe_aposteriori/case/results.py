@@ -1,21 +1,20 @@
 """The folder of a case's results. docs/results.md describes its files."""
 
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 from .. import __version__
-from ..estimator.analysis import states_at
 from ..exceptions import InputError
 from ..files.results.output import SUMMARY, Output
 from ..files.results.paraview import write_fields, write_states
 from ..files.results.saved import CHECKPOINT, save_results
 from ..process import on_first_rank
+from ..report.page_tables import by_sensor
 from .fields import analysis_fields, qoi_fields
 from .reading import CaseFile
-from .reporting import STUDIES, by_sensor, make_page
+from .reporting import STUDIES, make_page
 from .solving import Solved
 from .studies import Finding
 
@@ -111,7 +110,7 @@ def write_results(
     }
     write_fields(output.path("fields.pvd"), named)
     write_states(
-        output.path("states.pvd"), analysis.problem.model.times, partial(states_at, analysis)
+        output.path("states.pvd"), analysis.problem.model.times, problem_of(analysis).states_at
     )
 
     page = make_page(source, solved, findings, fields, warnings)

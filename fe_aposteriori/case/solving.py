@@ -11,7 +11,7 @@ from firedrake import ConvergenceError, MeshGeometry
 
 from ..discretisation.discrete_problem import Builder
 from ..discretisation.estimate import DiscretisationError, discretisation_error
-from ..estimator.analysis import Analysis, optimum_of
+from ..estimator.analysis import Analysis, problem_of
 from ..estimator.budget import Budget, OfNoise
 from ..exceptions import NumericalError, TrustWarning
 from ..fourdvar.problem import FourDVar
@@ -66,7 +66,7 @@ def _minimised(prepared: Prepared, resume: Path | None) -> Analysis:
         analysis = prepared.problem.solve(bounds=prepared.bounds, **options)
     if not analysis.converged:
         raise NumericalError(
-            f"The optimiser did not converge: {optimum_of(analysis).failure}. The keys "
+            f"The optimiser did not converge: {problem_of(analysis).optimum.failure}. The keys "
             "max_iterations, rtol and method in [solver] govern it."
         )
     return analysis

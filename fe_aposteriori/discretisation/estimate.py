@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 
-from ..estimator.analysis import Analysis, belongs_to, optimum_of, problem_of
+from ..estimator.analysis import Analysis, belongs_to, problem_of
 from ..exceptions import InputError, TrustWarning
 from ..fields.arrays import Array, function, global_sum, parts_agree
 from ..fields.checks import require_finite
@@ -367,7 +367,7 @@ def discretisation_error(
     if orders is None and (coarser := coarser or coarsened(mesh)):
         if coarser.comm.allreduce(coarser.cell_set.size) >= mesh.comm.allreduce(mesh.cell_set.size):
             raise InputError("The coarser mesh must have fewer cells than that of the analysis.")
-        rtol = max(optimum_of(analysis).rtol, 1e-6)
+        rtol = max(problem_of(analysis).optimum.rtol, 1e-6)
         solved = built(build, coarser, step).solve(None, rtol, 0.0, "the coarser mesh")
         before = Estimate(solved, qoi, step, settings, [])
         before.result()

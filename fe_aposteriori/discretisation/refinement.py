@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 
-from ..estimator.analysis import Analysis, optimum_of, problem_of
+from ..estimator.analysis import Analysis, problem_of
 from ..exceptions import InputError
 from ..fields.arrays import Array, function, view
 from ..impact.qoi import QoI
@@ -113,7 +113,10 @@ class _Ladder:
             if fine.space.dim() > limit:
                 return False
             lifting = Lifting(as_discrete(problem_of(self._latest)), fine)
-            start, self._qoi = lifting.point(optimum_of(self._latest).point), lifting.qoi(self._qoi)
+            start, self._qoi = (
+                lifting.point(problem_of(self._latest).optimum.point),
+                lifting.qoi(self._qoi),
+            )
         self._step = step
         self._latest = fine.solve(start, rtol, atol, f"level {len(self.rows)}")
         self.rows.append(
@@ -131,7 +134,7 @@ class _Ladder:
         began, analysis = time.perf_counter(), self._latest
         work = Estimate(analysis, self._qoi, self._step, self._settings, self._earlier)
         error = work.result()
-        seconds = optimum_of(analysis).layout.comm.bcast(time.perf_counter() - began)
+        seconds = problem_of(analysis).optimum.layout.comm.bcast(time.perf_counter() - began)
         self.rows[-1] |= {"estimate": error.total, "space": error.space, "time": error.time}
         self.rows[-1] |= {"data_std": work.data_std, "std": np.sqrt(work.impact.posterior_variance)}
         self.rows[-1] |= {"estimate_seconds": seconds}

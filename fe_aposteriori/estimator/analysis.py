@@ -1,6 +1,6 @@
 """A solved inverse problem, and the questions that it answers."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property, singledispatch
 from typing import Generic, Protocol, TypeVar, cast
@@ -13,7 +13,7 @@ from ..fields.arrays import Array, Control, Layout, enlist
 from ..impact.errors_and_noise import Errors, Noise
 from ..impact.factors import ImpactFactors
 from ..impact.inputs import Inputs
-from ..impact.optimum import Optimum, Request
+from ..impact.optimum import Request
 from ..impact.preconditioners import Preconditioner, approximate_inverse
 from ..impact.profile import profile_interval
 from ..impact.qoi import QoI
@@ -262,27 +262,17 @@ class Analysis(Generic[Given]):
         return [layout.functions(solver.solve(row, stop).values) for row in duals_of(where, layout)]
 
 
-def optimum_of(analysis: Analysis) -> Optimum:
+def problem_of(analysis: Analysis) -> Problem:
     if not isinstance(analysis, Analysis):
         raise InputError(
             f"Expected an Analysis, from optimise, analyse or solve(), "
             f"not a {type(analysis).__name__}."
         )
-    return analysis._optimum
-
-
-def states_at(analysis: Analysis, steps: Sequence[int]) -> list[fd.Function]:
-    """Only some of its states, which under a limit on memory may be all that fit."""
-    return analysis._optimum.cost.state_values(analysis._optimum.point, steps)
-
-
-def problem_of(analysis: Analysis) -> Problem:
-    optimum_of(analysis)
     return analysis._problem
 
 
 @approximate_inverse.register
 def _learnt(analysis: Analysis, layout: Layout) -> Operator:
-    if layout.spaces != optimum_of(analysis).layout.spaces:
+    if layout.spaces != problem_of(analysis).optimum.layout.spaces:
         raise InputError("That Analysis has its control in another function space.")
-    return optimum_of(analysis).solver.learnt()
+    return problem_of(analysis).optimum.solver.learnt()

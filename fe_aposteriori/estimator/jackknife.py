@@ -29,7 +29,7 @@ SIGNIFICANCE = 0.01
 MOST_SCALARS = 4
 # Directions in which the expected changes correlate this closely count as one.
 DEGENERATE = 1e-3
-# A change beyond this share of the budget's or the posterior's std is found by Newton's method, to this accuracy.
+# A change beyond this share of the QoI's std is found by Newton's method, to this accuracy.
 WORTH_A_REFIT, REFIT, MOST_REFITS = 0.25, 3e-3, 20
 COLUMNS = ["kind", "group", "change", "expected", "p_value"]
 

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import firedrake as fd
 import numpy as np
 
 from ..exceptions import InputError
@@ -95,6 +96,10 @@ class Problem:
         count = len(self.cost.states)
         known = (each.term.times for each in self.terms.data if len(each.term.times) == count)
         return next(known, np.arange(float(count)))
+
+    def states_at(self, steps: Sequence[int]) -> list[fd.Function]:
+        """Only some of the states, which under a limit on memory may be all that fit."""
+        return self.cost.state_values(self.optimum.point, steps)
 
     @cached_property
     def named_inputs(self) -> NamedInputs:

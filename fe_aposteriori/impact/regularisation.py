@@ -18,6 +18,7 @@ from pyadjoint import no_annotations
 from scipy.sparse.linalg import splu
 
 from ..fields.arrays import Array, Layout, Space, is_real, local_size, parts_of
+from ..fields.cells import mesh_of
 from ..operators.form_engine import FormEngine
 from ..operators.forms import SlottedForm
 from ..operators.matrices import assemble_matrix, rows_of
@@ -109,10 +110,10 @@ class _Block:
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         matrix.zeroRowsColumns((self._first + np.flatnonzero(free == 0)).astype(PETSc.IntType))
         self._rows = rows_of(matrix)
-        dimension = space.mesh().unique().topological_dimension
+        dimension = max(part.mesh().topological_dimension for part in space)
         large = space.dim() > LARGEST_FACTORISED.get(dimension, 500_000)
         parameters = ITERATIVE if large else fast_direct_parameters(space, symmetric=True)
-        form = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
+        form = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx(mesh_of(space))
         self._factors = Factorisation(form, parameters, assembled=matrix)
         self._root = cache(self._square_root)
 
@@ -167,7 +168,7 @@ class _Guess:
         terms = []
         for u, v, part in pairs:
             weight = fd.Constant(share * self._scale(part, start))
-            terms.append(weight * fd.inner(u, v) * Mass(part).dx)
+            terms.append(weight * fd.inner(u, v) * Mass(part).dx(domain=part.mesh()))
             start += local_size(part)
         return assemble_matrix(sum(terms[1:], start=terms[0]))
 

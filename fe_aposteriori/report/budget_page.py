@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pyadjoint import no_annotations
 
-from ..estimator.analysis import Analysis, optimum_of
+from ..estimator.analysis import Analysis, problem_of
 from ..estimator.budget import ONE_PERCENT, Budget
 from ..exceptions import InputError
 from ..impact.factors import weights_of
@@ -37,7 +37,7 @@ def save_report(
     warnings
         Reasons to doubt the results, to be shown with them.
     """
-    optimum, path = optimum_of(analysis), Path(path)
+    optimum, path = problem_of(analysis).optimum, Path(path)
     if not results or not isinstance(results, Mapping):
         raise InputError("save_report takes a mapping from names to Budgets.")
     for name, budget in results.items():

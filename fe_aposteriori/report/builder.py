@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import firedrake as fd
 import pandas as pd
 
-from ..estimator.analysis import Analysis, optimum_of, problem_of
+from ..estimator.analysis import Analysis, problem_of
 from ..estimator.budget import Budget
 from ..fields.arrays import enlist, is_real
 from ..fields.points import by_position
@@ -68,7 +68,7 @@ class PageBuilder:
         }
 
     def description(self) -> str:
-        optimum = optimum_of(self.analysis)
+        optimum = problem_of(self.analysis).optimum
         held = f", {optimum.held:,} of them held at a bound" if optimum.bounds else ""
         return f"{optimum.layout.dimension:,} controls{held}; cost {self.analysis.cost:.6g}."
 

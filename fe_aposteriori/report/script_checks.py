@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ..estimator.analysis import Analysis, optimum_of, problem_of
+from ..estimator.analysis import Analysis, problem_of
 from ..estimator.budget import Budget
 from ..estimator.problem import ADD_MISFIT
 from ..terms.cost_terms import Terms
@@ -31,7 +31,7 @@ def _remedies(terms: Terms) -> dict[str, Remedy]:
 def script_checks(analysis: Analysis, budgets: Mapping[str, Budget]) -> list[Check]:
     terms = problem_of(analysis).terms
     checks = budget_checks(budgets, _remedies(terms))
-    failure = optimum_of(analysis).failure
+    failure = problem_of(analysis).optimum.failure
     if failure:
         remedy = Remedy("Optimise further, and take the budgets again.")
         checks.append(Check(Status.FAILED, f"The optimiser did not converge: {failure}.", remedy))

@@ -169,7 +169,10 @@ def l_curve(result: PriorWeight) -> Figure:
     curve.loglog(table.misfit, table.prior, "o-")
     curve.loglog(best.misfit, best.prior, "*", color="C1", markersize=15)
     for weight, row in table.iloc[::2].iterrows():
-        curve.annotate(f"{weight:.2g}", (row.misfit, row.prior), (7, 4), textcoords="offset points")
+        label = f"{float(f'{weight:.2g}'):g}"
+        curve.annotate(label, (row.misfit, row.prior), (7, 4), textcoords="offset points")
+    curve.margins(0.15)
+    curve.tick_params(which="minor", labelbottom=False)
     curve.set(title="L-curve, by weight", xlabel="misfit", ylabel="prior term, before its weight")
     evidence.plot(table.deviance, "o-")
     evidence.set(title="Evidence", ylabel="−2 log p, above its least", yscale="symlog", ylim=-0.3)

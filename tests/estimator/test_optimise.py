@@ -10,8 +10,10 @@ from firedrake import (
     Function,
     FunctionSpace,
     SpatialCoordinate,
+    Submesh,
     TestFunction,
     UnitIntervalMesh,
+    UnitSquareMesh,
     assemble,
     conditional,
     dS,
@@ -21,6 +23,7 @@ from firedrake import (
     inner,
     jump,
     solve,
+    split,
     sqrt,
 )
 from firedrake.adjoint import Control, ReducedFunctional
@@ -109,6 +112,18 @@ def test_total_variation_across_the_facets_of_a_discontinuous_control():
     analysis = fa.optimise(functional, progress=False)
     np.testing.assert_allclose(flat(analysis.control), 0.1 + 0.8 * flat(step), atol=1e-3)
     assert analysis.iterations < 40
+
+
+def test_a_control_with_parts_on_two_meshes():
+    mesh = UnitSquareMesh(2, 2)
+    edge = Submesh(mesh, 1, 1)
+    m = Function(FunctionSpace(mesh, "CG", 1) * FunctionSpace(edge, "CG", 1))
+    with annotating():
+        control, (inside, outside) = Control(m), split(m)
+        cost = assemble((inside - 1) ** 2 * dx(mesh)) + assemble((outside - 2) ** 2 * dx(edge))
+        functional = ReducedFunctional(cost, control)
+    found = fa.optimise(functional, progress=False).control
+    np.testing.assert_allclose(flat(found), [1] * 9 + [2] * 3)
 
 
 def test_bounds_hold_the_controls_that_are_pushed_against_them():

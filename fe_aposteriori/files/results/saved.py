@@ -14,7 +14,7 @@ from mpi4py import MPI
 from pyadjoint import no_annotations
 
 from ... import __version__
-from ...estimator.analysis import Analysis, optimum_of, problem_of
+from ...estimator.analysis import Analysis, problem_of
 from ...estimator.budget import Budget
 from ...estimator.change import background_error, model_estimate, require_errors
 from ...estimator.problem import ADD_PRIOR, needs_sensors
@@ -157,7 +157,7 @@ def _entry(
     entry = {"name": name, **described(impact, fields)}
     if isinstance(result, Budget):
         weights = weights_of(impact)
-        if analysis is None or weights.point is not optimum_of(analysis).point:
+        if analysis is None or weights.point is not problem_of(analysis).optimum.point:
             raise InputError(f"The budget {name!r} must be saved with the Analysis that gave it.")
         terms = problem_of(analysis).terms
         if terms.priors:
