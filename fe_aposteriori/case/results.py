@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from .. import __version__
+from ..estimator.analysis import problem_of
 from ..exceptions import InputError
 from ..files.results.output import SUMMARY, Output
 from ..files.results.paraview import write_fields, write_states
