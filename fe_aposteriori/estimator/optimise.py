@@ -72,7 +72,8 @@ def optimise(
         The first guess; by default the control's value on the tape.
     rtol
         The gradient's norm at which to stop, relative to its first value or to √(2 j) there,
-        whichever is larger. The norm is that of the `prior`, or of your regularisation.
+        whichever is larger. The norm is that of the `prior`, or of your regularisation. From a
+        start far off it goes on, until the gradient is small beside the cost that is left.
     method
         "newton-cg" or "l-bfgs". Where bounds bite, the steps are Newton's.
     preconditioner

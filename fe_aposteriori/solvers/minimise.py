@@ -30,6 +30,10 @@ PINNING_ROUNDS = 5
 ENOUGH = 1e-4
 # How closely a resumed cost must repeat, on any number of ranks and with iterative solvers.
 SAME_COST = 1e-6
+# The share of a cost that is noise.
+ROUND_OFF = 1e-9
+# A step that lowers the cost by more than this share is not the last.
+SETTLED = 0.01
 
 
 class Objective(Protocol):
@@ -89,7 +93,7 @@ def _line_search(
 ) -> Iterate | None:
     """A point that meets the Wolfe conditions, judged by slopes where costs drown in round-off."""
     slope = cost.layout.dot(start.gradient, direction)
-    noise = 1e-9 * abs(start.cost) + 1e-300
+    noise = ROUND_OFF * abs(start.cost) + 1e-300
     low, low_slope, high = 0.0, slope, np.inf
     best = start
     for _ in range(30):
@@ -168,6 +172,17 @@ def _fits_to_round_off(at: Iterate, step: Array, layout: Layout) -> bool:
     return bool(abs(at.cost) < 1e-20 and is_short)
 
 
+def _has_settled(history: list[tuple[float, float]], rtol: float) -> bool:
+    """Whether the gradient and the last fall are small beside today's cost, or the fall is noise.
+
+    After a start far off, the first gradient is so large that a share of it says nothing.
+    """
+    cost, gradient = history[-1]
+    fall = history[-2][0] - cost if len(history) > 1 else 0.0
+    size = max(2 * abs(cost), 1.0)
+    return fall <= ROUND_OFF * abs(cost) or (gradient**2 <= rtol * size and fall <= SETTLED * size)
+
+
 def minimise(
     cost: Objective,
     start: Array,
@@ -185,6 +200,7 @@ def minimise(
 ) -> Minimum:
     """Stops when √(∇j · measure ∇j) is ``atol``, or ``rtol`` times its first value or √(2 j).
 
+    It goes on, though, while the present cost j still falls much.
     With ``resume``, each iteration is saved, and it starts from the last one that was.
     ``renewal`` may give a new model after each of Newton's steps.
     """
@@ -216,18 +232,20 @@ def minimise(
         for pair in reached.pairs:
             inverse.update(*pair)
     reference = max(history[0][1], np.sqrt(2 * abs(history[0][0]))) or 1.0
+    asked = rtol
     rtol = max(rtol, atol / reference)
     model = None
     while True:
         relative, iterations = history[-1][1] / reference, len(history) - 1
         status = f"{iterations} iterations, cost {at.cost:.6g}, gradient {relative:.1e}"
         report(fraction_converged(relative, rtol), status)
-        if relative <= rtol:
+        has_fallen = relative <= rtol
+        if history[-1][1] <= atol or (has_fallen and _has_settled(history, asked)):
             return Minimum(at.point, history, inverse, None)
         if iterations >= max_iterations:
             return Minimum(at.point, history, inverse, f"it reached max_iterations ({status})")
         step, longest = 1.0, np.inf
-        forcing = max(min(0.1, np.sqrt(relative)), 0.3 * rtol / relative)
+        forcing = 0.1 if has_fallen else max(min(0.1, np.sqrt(relative)), 0.3 * rtol / relative)
         if method == "l-bfgs":
             direction = -inverse(at.gradient)
             if not inverse.pairs and at.cost > 0:  # Most costs cannot fall below zero.
@@ -246,6 +264,8 @@ def minimise(
         if _fits_to_round_off(at, step * direction, layout):
             return Minimum(at.point, history, inverse, None)
         after = _line_search(cost, at, direction, step, longest)
+        if after is None and has_fallen:
+            return Minimum(at.point, history, inverse, None)
         if after is None:
             failure = f"its line search found no lower cost ({status}); rtol may be below round-off"
             return Minimum(at.point, history, inverse, failure)

@@ -192,3 +192,21 @@ def test_mistakes_are_named():
             fa.optimise(functional, **mistake)
     with pytest.raises(fa.InputError, match="must be a ReducedFunctional"):
         fa.optimise(functional.functional)
+
+
+def of_two_numbers(start, predict):
+    R = FunctionSpace(UnitIntervalMesh(2), "R", 0)
+    V = FunctionSpace(R.mesh(), "CG", 1)
+    a, b = Function(R, val=start), Function(R, val=start)
+    observations = fa.Observations(fa.Sensors.at_points(V, [0.0, 0.5, 1.0]), None, [1, 2, 3], STD)
+    with annotating():
+        controls = [Control(a), Control(b)]
+        field = Function(V).interpolate(predict(a, b, SpatialCoordinate(V.mesh())[0]))
+        return ReducedFunctional(fa.misfit(observations, field), controls)
+
+
+@pytest.mark.parametrize("method", ["newton-cg", "l-bfgs"])
+def test_a_start_far_off_does_not_loosen_the_tolerance(method):
+    functional = of_two_numbers(12.0, lambda a, b, x: exp(a) + exp(b) * x)
+    found = fa.optimise(functional, method=method, progress=False)
+    assert [float(each) for each in found.control] == pytest.approx([0, np.log(2)], abs=1e-5)
