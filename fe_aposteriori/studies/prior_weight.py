@@ -33,6 +33,8 @@ LOG_WEIGHTS = np.linspace(np.log(1e-8), np.log(1e8), 65)
 # In one round, since a much shorter length would weigh directions that were not kept.
 LOG_STRETCHES = np.log(0.5), np.log(4.0)
 LONGEST = 30.0
+# The lengths, beside the best, that the weight's interval allows for: closer near it.
+OTHER_STRETCHES = 8 ** (np.linspace(-1, 1, 25) * abs(np.linspace(-1, 1, 25)))
 # A fall of the deviance that is not worth another solve, and the rise at the ends of 95 %.
 NEGLIGIBLE, RISE = 0.05, 3.84
 AROUND = np.logspace(-2, 2, 9)
@@ -46,7 +48,8 @@ class PriorWeight:
     ----------
     weight, interval
         The factor on the prior's term of the cost, and its 95 % interval. The prior's std is
-        divided by its square root.
+        divided by its square root. If the length is fitted, the interval allows for any length
+        within a factor of 8 of the best.
     length
         The factor on the prior's correlation length, or 1 if it has none.
     analysis
@@ -221,11 +224,13 @@ def weigh_prior(
             message = "The prior's weight did not settle, since the problem is far from linear."
             warnings.warn(message, TrustWarning, stacklevel=2)
         table = _curve(problem, weight, qoi, report)
-    before = evidence.deviance(further)
-    deviance = lambda log_factor: before(log_factor + np.log(factor)) - before(np.log(factor))
-    table.insert(2, "deviance", [deviance(np.log(each)) for each in table.index])
+    at_best = evidence.deviance(further)
+    rises = [at_best(np.log(factor * each)) - at_best(np.log(factor)) for each in table.index]
+    table.insert(2, "deviance", rises)
     table.index = pd.Index(weight * table.index, name="weight")
-    low, high = _interval(deviance)
+    others = [evidence.deviance(further * each) for each in OTHER_STRETCHES if has_length]
+    profile = lambda log: min(each(log + np.log(factor)) for each in [at_best, *others])
+    low, high = _interval(profile)
     if np.isinf(high) or not 1 / LONGEST < stretch < LONGEST:
         message = (
             "The data do not limit the prior's weight: they fit its mean within their noise."

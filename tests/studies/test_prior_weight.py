@@ -94,6 +94,11 @@ def test_the_length_goes_either_way(stated):
     assert deviance(found.weight**-0.5, stated * found.length) < best.fun + 0.2
     assert deviance(1.0, stated) > best.fun + 10
     assert len(fa.plots.l_curve(found).axes) == 3 and "correlation length" in str(found)
+    lengths = stated * found.length * np.geomspace(1 / 2, 2, 31)
+    lowest = deviance(found.weight**-0.5, stated * found.length)
+    for end in found.interval:
+        least = min(deviance(end**-0.5, length) for length in lengths)
+        assert least - lowest == pytest.approx(3.84, abs=0.3)
 
 
 def test_what_has_no_best_weight_is_said():
