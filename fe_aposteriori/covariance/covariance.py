@@ -75,7 +75,7 @@ class Covariance:
 
         It is Firedrake's ``AutoregressiveCovariance`` with ``m = smoothness``, an even number:
         at least 2 on an interval and 4 otherwise. Within ``length`` of a boundary the standard
-        deviation is larger, by √2 on a straight one.
+        deviation is larger, by √2 on a straight one and by 2 in a corner.
         """
 
         def build(part: Space, std: float, length: float) -> CovarianceOperator:

@@ -95,6 +95,8 @@ def scalar_seed(comm: MPI.Comm, what: str) -> Callable[[object], float]:
     def check(result: object) -> float:
         if not isinstance(result, Real):
             hint = " Did you forget assemble(...)?" if hasattr(result, "integrals") else ""
+            if isinstance(result, fd.Function):
+                hint = " Use assemble(m * dx), divided by the domain's size for the mean."
             if hasattr(result, "__array__") and not hint:
                 hint = " For the value at a point, use Sensors.as_qoi."
             raise InputError(f"{what} must be a number, not a {type(result).__name__}.{hint}")

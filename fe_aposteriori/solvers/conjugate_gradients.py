@@ -145,6 +145,12 @@ class ConjugateGradients:
 
     def solve(self, rhs: Array, stop: Stop, report: Report | None = None) -> Solution:
         solution = self.iterate(rhs, stop, report)
+        if not solution.converged and len(self.directions) >= self._dimension:
+            raise NumericalError(
+                f"The Hessian is singular to round-off: with all of its directions, the residual "
+                f"is still {solution.residual:.2e}, and rtol is {stop.rtol:.0e}. The data cannot "
+                "tell some of the controls apart. Give those a prior, or leave one out."
+            )
         if not solution.converged:
             raise NumericalError(
                 f"The Hessian equation did not converge: after {solution.iterations} iterations "

@@ -1,7 +1,7 @@
 """Are the residuals what the assumed B and R predict?"""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
 
 import numpy as np
@@ -56,6 +56,8 @@ class Consistency:
     table: pd.DataFrame
     findings: tuple[str, ...]
     noise: Noise
+    # How many residuals a term by hand lets the fit take up is unknown, so χ² may be too small.
+    _has_terms_by_hand: bool = field(default=False, repr=False)
 
     @property
     def consistent(self) -> bool:
@@ -67,10 +69,12 @@ class Consistency:
             verdict = "The residuals are NOT consistent with the assumed noise:"
         elif self.p_value > 1 - SIGNIFICANCE and self.chi_squared < 1 / SMALLEST_EXCESS:
             verdict = "The residuals are smaller than assumed, so the error bars are cautious."
-        figures = (
-            f"χ² per observation {self.chi_squared:.3g}, background ratio "
-            f"{self.background_ratio:.3g}, autocorrelation {self.autocorrelation:.2f}"
-        )
+            if self._has_terms_by_hand:
+                verdict = "The residuals are small, which a weak regularisation by hand explains."
+        figures = f"χ² per observation {self.chi_squared:.3g}"
+        if not np.isnan(self.background_ratio):
+            figures += f", background ratio {self.background_ratio:.3g}"
+        figures += f", autocorrelation {self.autocorrelation:.2f}"
         return "\n".join([figures, verdict, *(f"- {finding}" for finding in self.findings)])
 
     def _repr_html_(self) -> str:
@@ -189,4 +193,5 @@ def consistency(analysis: Analysis) -> Consistency:
         table.set_index(["sensor", "variable"]),
         tuple(findings),
         Noise(data_std=of_each(table.rms), data_correlation=of_each(memory)),
+        terms.has_others,
     )

@@ -48,7 +48,11 @@ class Placement:
         return float(_reductions(np.vstack([self._rows[name] for name in names]), self._qoi).sum())
 
     def __repr__(self) -> str:
-        return f"The QoI's variance is {self.variance:.4g}. Add, in this order:\n{self.chosen}"
+        left = self.chosen.variance.iloc[-1] / (self.variance or 1.0)
+        several = self.chosen.columns.str.startswith("variance of").any()
+        whose = "the QoIs' variances, on average" if several else "the QoI's variance"
+        table = self.chosen.to_string(float_format="{:.4g}".format)
+        return f"These sensors, in this order, leave {left:.0%} of {whose}:\n{table}"
 
     def _repr_html_(self) -> str:
         return self.chosen.to_html()
@@ -130,7 +134,7 @@ def place_sensors(
     """
     problem = problem_of(analysis).require("place_sensors", takes_loss=False)
     qois = qoi if isinstance(qoi, Mapping) else {"": qoi}
-    if not qois:
+    if not qois or isinstance(qoi, list | tuple):
         raise InputError("place_sensors takes a QoI, or a mapping from names to several.")
     shape = (len(candidates),) if times is None else (len(times), len(candidates))
     problem.optimum.include(*qois.values())

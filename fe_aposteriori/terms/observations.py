@@ -61,6 +61,11 @@ class Observations:
         covariance: ArrayLike | Covariances | None = None,
         integrate: bool = False,
     ) -> None:
+        if not isinstance(sensors, Sensors):
+            raise InputError(
+                f"Expected Sensors, not a {type(sensors).__name__}. For points, use "
+                "Sensors.at_points(space, points)."
+            )
         self.sensors = sensors
         self._is_steady = times is None
         grid = np.array(0.0 if times is None else times, dtype=float, ndmin=1)
