@@ -8,6 +8,8 @@ import ast
 from importlib import import_module
 from pathlib import Path
 
+from .watching import watch_recordings
+
 __version__ = "0.1.0"
 
 _MODULE_OF = {
@@ -17,6 +19,8 @@ _MODULE_OF = {
     for alias in node.names
 }
 __all__ = sorted(_MODULE_OF)
+
+watch_recordings()
 
 
 def __getattr__(name: str) -> object:

@@ -13,6 +13,7 @@ ORDER = [
     "spelling",
     "process",
     "progress",
+    "watching",
     "fields",
     "operators",
     "solvers",

@@ -74,6 +74,8 @@ def copier(
         # `accelerate` has made this test, or was told not to.
         if tape.flaw and check_replay and (numbers or functional is original):
             raise TapeError(f"{tape.flaw} {SKIP_CHECK}")
+        if check_replay and (numbers or functional is original):
+            tape.warn()
         return cost, tape
 
     return copy_with

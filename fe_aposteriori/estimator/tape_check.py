@@ -1,17 +1,21 @@
 """A self-check for a user's own tape."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import pandas as pd
+from firedrake import ConvergenceError
 from pyadjoint import ReducedFunctional, annotate_tape
 
-from ..exceptions import TapeError
+from ..exceptions import InputError, NumericalError, TapeError
 from ..fields.arrays import Array, Control, Layout
 from ..fields.checks import checked_control
 from ..fields.numbering import Numbering
 from ..tape.accelerate import limit_of, original_of
+from ..tape.blocks import recording
 from ..tape.checks import audit
 from ..tape.checks.blame import first_wrong_step
 from ..tape.compiled import compiled
@@ -30,6 +34,13 @@ GRADIENT_CAUSES = (
 )
 HESSIAN_CAUSES = "Likely causes: a block with no second derivative, or loose solver tolerances."
 
+NOT_THE_PROGRAM = (
+    "At another point a replay gives the cost {replayed:.8g}, but a new recording {recorded:.8g}. "
+    "The tape has lost something that the function does: through float(), .dat, a branch on a "
+    "value, or annotation that is off. Or the function starts from what an earlier run has left."
+)
+
+Recorder = Callable[..., float | ReducedFunctional]
 # A check's name, the figure that it found, and the likely cause if it failed.
 Row = tuple[str, float, str | None]
 
@@ -109,8 +120,55 @@ def _derivative_checks(cost: TapedCost, centre: Array) -> Iterator[Row]:
     yield judged("symmetry", error, "The Hessian is not symmetric.", HESSIAN_CAUSES)
 
 
+def _takes(function: Recorder, count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
+def _recorded_cost(record: Recorder, cost: TapedCost, point: Array) -> float:
+    control = cost.layout.functions(point)
+    is_spread = isinstance(control, list) and not _takes(record, 1)
+    if not _takes(record, len(control) if is_spread else 1):
+        raise InputError("record must be a function of the control that returns the cost.")
+    with recording():
+        result = record(*control) if is_spread else record(control)
+    if isinstance(result, ReducedFunctional):
+        return float(result.scale) * float(result.functional)
+    if not isinstance(result, Real):
+        raise InputError(
+            f"record must return the cost or its ReducedFunctional, not a {type(result).__name__}."
+        )
+    return cost.scale * float(result)
+
+
+def _new_recording(cost: TapedCost, centre: Array, record: Recorder) -> Row:
+    """Far from the centre if the model runs there, since a loss may have no slope at a zero."""
+    direction = _random_direction(cost.layout, centre, np.random.default_rng(1))
+    tolerance = max([TOLERANCE, *(100 * step.accuracy for step in cost.sweeps.needed)])
+    for distance in (0.5, 0.05, 0.005):
+        point = centre + distance * direction
+        try:
+            replayed = cost.value(point)
+            recorded = _recorded_cost(record, cost, point)
+        except (ConvergenceError, NumericalError):
+            continue
+        if np.isfinite(recorded):
+            # A large term that the control does not change must not hide a gap.
+            size = max(abs(replayed - cost.value(centre)), 1e-3 * abs(recorded))
+            error = abs(replayed - recorded) / (size or 1.0)
+            cause = NOT_THE_PROGRAM.format(replayed=replayed, recorded=recorded)
+            return "new recording", error, None if error <= tolerance else cause
+    return "new recording", np.nan, "The model fails at every other point that was tried."
+
+
 def _checks(
-    functional: ReducedFunctional, trajectory: Trajectory | None, at: Control | None
+    functional: ReducedFunctional,
+    trajectory: Trajectory | None,
+    at: Control | None,
+    record: Recorder | None,
 ) -> Iterator[Row]:
     cause = "Annotation is still on, so the tape grows. Call pause_annotation() after recording."
     yield "annotation", np.nan, cause if annotate_tape() else None
@@ -127,22 +185,40 @@ def _checks(
     yield "set-up", np.nan, None
     if point is None:
         point = np.concatenate([checkpoint_of(each.block_variable) for each in functional.controls])
-    yield "replay", np.nan, tape.flaw or stock_replay_error(functional, tape)
+    yield (
+        "replay",
+        np.nan,
+        tape.flaw or " ".join(tape.warnings) or stock_replay_error(functional, tape),
+    )
+    if record is not None:
+        yield _new_recording(cost, point, record)
     if states:
         yield "marks", np.nan, audit.misplaced_marks(cost)
     yield from _derivative_checks(cost, point)
 
 
 def check_tape(
-    functional: ReducedFunctional, trajectory: Trajectory | None = None, at: Control | None = None
+    functional: ReducedFunctional,
+    trajectory: Trajectory | None = None,
+    at: Control | None = None,
+    *,
+    record: Recorder | None = None,
 ) -> TapeCheck:
     """Test whether a tape is fit for the estimator, and name the likely cause of each failure.
 
-    The tests run near ``at``, by default the control's value on the tape, on a private copy.
+    Parameters
+    ----------
+    at
+        The tests run near it, on a private copy. By default it is the control's value on the tape.
+    record
+        Your function from the control to the cost, or to its ``ReducedFunctional``. It is called on
+        a new tape, with new ``Function``s that hold another point, and the two costs are compared.
+        That finds whatever the tape has lost. For several controls it gets a list, or an argument
+        for each.
     """
     rows = [
         (name, not cause, error, cause or "")
-        for name, error, cause in _checks(functional, trajectory, at)
+        for name, error, cause in _checks(functional, trajectory, at, record)
     ]
     return TapeCheck(
         pd.DataFrame(rows, columns=["check", "passed", "error", "cause"]).set_index("check")

@@ -104,6 +104,7 @@ class Script:
         )
         if own.flaw:
             raise TapeError(own.flaw)
+        own.warn()
         return functional, trajectory, own
 
     def record(self, point: Array) -> tuple[TapedCost, Watch]:

@@ -1,11 +1,13 @@
 """Dirichlet conditions as index maps between flat arrays."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from functools import cache
 
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.projection import ProjectorBase
 from pyadjoint import no_annotations
 
 from ..fields.arrays import Array, Space, digest, fill, function, global_sum, local_size, to_array
@@ -22,15 +24,23 @@ def condition_key(bc: fd.DirichletBC) -> Hashable:
     return space_key(bc.function_space()), tuple(path), tuple(nodes)
 
 
-def data_of(bc: fd.DirichletBC) -> ufl.classes.Expr:
+@dataclass(frozen=True, eq=False)
+class Data:
+    """What a Dirichlet condition holds. Firedrake projects what it cannot interpolate."""
+
+    expression: ufl.classes.Expr
+    is_projected: bool = False
+
+
+def data_of(bc: fd.DirichletBC) -> Data:
     """What a condition evaluates when it is applied."""
     if type(bc).function_arg is not fd.DirichletBC.function_arg:
-        return bc.function_arg
-    if (update := getattr(bc, "_function_arg_update", None)) is None:
-        return bc._function_arg
-    # Where Firedrake cannot interpolate it projects, and only the result is of use.
-    interpolator = getattr(getattr(update, "func", None), "__self__", None)
-    return bc.function_arg if interpolator is None else interpolator.operand
+        return Data(bc.function_arg)
+    update = getattr(bc, "_function_arg_update", None)
+    maker = getattr(getattr(update, "func", update), "__self__", None)
+    if isinstance(maker, ProjectorBase):
+        return Data(maker.source, is_projected=True)
+    return Data(bc._function_arg if maker is None else maker.operand)
 
 
 def _with_data(bc: fd.DirichletBC, data: fd.Function | float) -> fd.DirichletBC:

@@ -144,6 +144,8 @@ def accelerate(
     copy = compiled(functional := original_of(functional), limit=memory_limit)
     if copy.flaw and check_replay:
         raise TapeError(f"{copy.flaw} {SKIP_CHECK}")
+    if check_replay:
+        copy.warn()
     fast = Accelerated(functional, copy)
     if any(isinstance(step, Foreign) for step in Sweeps(copy.program, [], [copy.result]).needed):
         spaces = (each.space for each in copy.controls if each.space is not None)

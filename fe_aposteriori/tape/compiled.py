@@ -1,5 +1,6 @@
 """A private, compiled copy of the tape of a ``ReducedFunctional``."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from weakref import WeakKeyDictionary, WeakSet
@@ -8,13 +9,13 @@ import firedrake as fd
 from pyadjoint import ReducedFunctional, Tape
 from pyadjoint.block_variable import BlockVariable
 
-from ..exceptions import TapeError
+from ..exceptions import TapeError, TrustWarning
 from ..fields.arrays import Array
 from ..operators.library import Library
 from ..operators.operator_cache import SHARE_OF_MEMORY, available_memory
 from .checks.replay import TOLERANCE, Replay
 from .reading import stock
-from .reading.conversion import Kept, checkpoint_of
+from .reading.conversion import Kept, checkpoint_of, is_checkpointed
 from .reading.history import name_of, present_values
 from .reading.reader import Reader
 from .steps.array_steps import Mark
@@ -80,6 +81,7 @@ class Compiled:
         results = [self.result, *(each.output for each in self.marks), *self.extras.values()]
         replay = Replay(reader, results, tolerance)
         self.flaw = replay.check(optimum)
+        self.warnings = [] if self.flaw else replay.warnings
         self.schedule = replay.finish()
         self._corrected = list(replay.corrected)
         self._kept = {
@@ -90,10 +92,19 @@ class Compiled:
         readings = Counter(map(id, reader.constants_in_stock_forms.values()))
         # One with a block variable, as in a recorded condition, is replayed from its checkpoint.
         self._live = {
-            variable: (constant, present_values(constant))
+            variable: (constant, reader.journal.at_end.get(id(constant), present_values(constant)))
             for variable, constant in reader.constants_in_stock_forms.items()
             if reader.leaves.get(variable, True) is None and readings[id(constant)] == 1
         }
+        for variable, source in reader.leaves.items():
+            if source in reader.journal.inputs and is_checkpointed(source):
+                kept = checkpoint_of(source)
+                if not Variable(variable.space, reader.journal.inputs[source].kept).holds(kept):
+                    variable.value = kept.copy()  # A Control has updated it since.
+
+    def warn(self) -> None:
+        for message in self.warnings:
+            warnings.warn(message, TrustWarning, stacklevel=3)
 
     def _inputs_made(self) -> Iterator[Variable]:
         """Fields that the tape fills once, with no control, and that may be named as inputs."""

@@ -302,6 +302,7 @@ def traced(
     own = Compiled(tape, sources, variable, library, is_fresh=True, tolerance=FUNCTION_TOLERANCE)
     if own.flaw:
         raise TapeError(f"A QoI or an error function cannot be differentiated. {own.flaw}")
+    own.warn()
     return result, weight, own
 
 

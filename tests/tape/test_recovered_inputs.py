@@ -22,6 +22,7 @@ from pyop2 import op2
 from support import annotating
 
 import fe_aposteriori as fa
+from fe_aposteriori.tape.reading.events import JOURNAL
 
 
 def old_solution_on_the_right(r):
@@ -132,6 +133,7 @@ def weighted_load(r):
 )
 def test_recovered(script):
     assert_accelerates(script)
+    assert_like_untaped_runs(fa.accelerate(unwatched(recorded(script)[0])), script)
 
 
 def test_constants_of_a_loop_that_was_recorded_at_zero():
@@ -221,6 +223,13 @@ def test_a_restricted_solver_is_refused():
         fa.accelerate(recorded(script)[0])
 
 
+def unwatched(functional):
+    """As if it had been recorded before the package was imported."""
+    for block in functional.tape.get_blocks():
+        delattr(block, JOURNAL)
+    return functional
+
+
 def bypassed_constant(r):
     cost = 0.0
     for value in (3.0, 1.0):
@@ -237,10 +246,15 @@ def bypassed_state(r):
 
 @pytest.mark.parametrize("is_optimised", [False, True])
 @pytest.mark.parametrize(
-    ("script", "cause"), [(bypassed_constant, "Constant"), (bypassed_state, r"\.dat\.data")]
+    ("script", "seen", "cause"),
+    [
+        (bypassed_constant, unwatched, "Constant"),
+        (bypassed_state, unwatched, r"\.dat\.data"),
+        (bypassed_state, lambda functional: functional, r"\.dat\.data"),
+    ],
 )
-def test_a_loss_is_refused_with_its_block_its_cause_and_a_remedy(script, cause, is_optimised):
-    functional, _ = recorded(script)
+def test_a_loss_is_refused_with_its_block_its_cause_and_a_remedy(script, seen, cause, is_optimised):
+    functional = seen(recorded(script)[0])
     if is_optimised:
         minimize(functional, options={"gtol": 1e-1})
     with pytest.raises(fa.TapeError, match=rf"block \d+ \(\w+Block\).*{cause}.*with assign"):
@@ -262,12 +276,12 @@ def test_a_first_value_that_no_replay_can_tell_is_refused():
         control = Control(r.source)
         functional = ReducedFunctional(constant_read_before_it_is_assigned(r), control)
     with pytest.raises(fa.TapeError, match="lost the first value of the Constant.*Assign it once"):
-        fa.accelerate(functional)
+        fa.accelerate(unwatched(functional))
 
 
 def test_the_check_can_be_skipped():
     functional, rod = recorded(bypassed_constant)
-    fast = fa.accelerate(functional, check_replay=False)
+    fast = fa.accelerate(unwatched(functional), check_replay=False)
     r = started(RECORDED)
     last_value_throughout = step(r) + step(r) + square(r.spare.assign(r.source - 1))
     assert fast(rod.source) == pytest.approx(last_value_throughout)

@@ -31,10 +31,14 @@ MOST_SINGLE_DOUBTS = 6
 KINDS_OF_DOUBT = ("refilled", "likely", "lost")
 CAUSES = (
     "Something that the tape does not see changed while it was recorded, or since. The usual "
-    "causes: a Constant that was assigned with annotation off, a write to .dat.data, a "
-    "condition's apply or set_value, assign with subset=, or a mesh that was moved. Keep such "
-    "values in Functions (the 'R' space for scalars), and set them with assign while annotation "
-    "is on."
+    "causes: a write to .dat.data, or a mesh that was moved; and, unless fe_aposteriori was "
+    "imported before the recording, a Constant or a condition that was set with annotation off. "
+    "Keep such values in Functions (the 'R' space for scalars), and set them with assign while "
+    "annotation is on."
+)
+UNWATCHED = (
+    "The tape was recorded at a zero control, where a replay hides what the tape has lost, and "
+    "before fe_aposteriori was imported. Import it first, so that it can watch the recording."
 )
 DROPPED_PARAMETERS = (
     " The tape also drops the form_compiler_parameters of assemble and project, and at times those "
@@ -65,6 +69,8 @@ class Replay:
         self._witnesses = [each for each in reader.witnesses if is_seen(each.variable)]
         self._tolerance = max([tolerance, *(10 * step.accuracy for step in self._steps)])
         self._used = {each for step in self._steps for each in step.causes}
+        self._needed = self._used.union(results)
+        self.warnings: list[str] = []
 
     def finish(self) -> str:
         """In words, the checkpoints that the sweeps take, if any."""
@@ -200,6 +206,8 @@ class Replay:
     def _recorded_controls(self) -> tuple[list[list[Array]], bool]:
         """Points at which the tape may have been recorded, and whether it is one of them."""
         reader, kept = self._reader, []
+        if all(source in reader.journal.inputs for source in reader.controls):
+            return [[reader.journal.inputs[source].values for source in reader.controls]], True
         for source, variable in reader.controls.items():
             values = variable.value
             if reader.is_replayed:
@@ -233,13 +241,15 @@ class Replay:
             found.append(self._choose(doubts))
             if not found[-1].message:
                 self._require_evidence(doubts)
-                return None
+                return self._judge_losses()
         for doubt, values in zip(doubts, before):
             doubt.variable.value = values
         if lost := [each for each in doubts if each.kind == "lost"]:
             return _lost(lost[0])
         worst = max(found, key=lambda each: each.position)
-        message = f"{worst.message} {CAUSES}{self._further_cause(worst)}"
+        losses = self._reader.losses(self._needed)
+        causes = losses[0].message if losses else f"{CAUSES}{self._further_cause(worst)}"
+        message = f"{worst.message} {causes}"
         if is_certain or worst.has_seen_control:
             return message
         # An optimum was written into the control, so that the recorded point is gone.
@@ -251,6 +261,16 @@ class Replay:
             )
             warnings.warn(f"{hint} {message}", TrustWarning, stacklevel=2)
         return None
+
+    def _judge_losses(self) -> str | None:
+        """The replay agrees here, but these would make it wrong at other points."""
+        reader = self._reader
+        losses = reader.losses(self._needed)
+        self.warnings += [each.message for each in losses[:1]]
+        is_zero = not any(each.norm(each.value) for each in reader.controls.values())
+        if is_zero and not reader.is_watched:
+            self.warnings.append(UNWATCHED)
+        return next((each.message for each in losses if each.is_certain), None)
 
     def _further_cause(self, departure: Departure) -> str:
         step: Step = self._steps[int(departure.position)]

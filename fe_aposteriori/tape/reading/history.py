@@ -23,6 +23,7 @@ from ..steps.builder import Builder
 from ..steps.step import Variable
 from . import stock
 from .conversion import as_array, checkpoint_of, space_of
+from .events import Journal
 
 
 def name_of(item: object) -> str:
@@ -83,6 +84,7 @@ class History(Builder):
     ) -> None:
         super().__init__(library)
         self.is_fresh, self._restart = is_fresh, restart
+        self.journal = Journal.of(blocks)
         self.variables = {
             each: Variable(space_of(each.output), checkpoint_of(each).copy(), varies=True)
             for each in controls
@@ -106,7 +108,7 @@ class History(Builder):
         for each in controls:
             if id(each.output) not in self._first:
                 self._introduce(each)
-        wholes = (self._whole_of(made[0].output) for made in self._made.values())
+        wholes = (self.whole_of(made[0].output) for made in self._made.values())
         self._written = {*self._made, *(id(whole[0]) for whole in wholes if whole)}
 
     def _introduce(self, source: BlockVariable) -> None:
@@ -119,7 +121,7 @@ class History(Builder):
             for index, dat in enumerate(item.dat):
                 self._owners[id(dat)] = (item, part_slice(space, index))
 
-    def _whole_of(self, item: Terminal) -> tuple[Terminal, slice] | None:
+    def whole_of(self, item: Terminal) -> tuple[Terminal, slice] | None:
         """The field on the tape of which this one is a component or a part, and where."""
         if component := stock.component_of(item):
             dat, index = component
@@ -146,6 +148,8 @@ class History(Builder):
         item, versions = source.output, self.versions.get(id(source.output))
         if isinstance(item, fd.Constant) and versions and versions.source is None:
             return versions.held[-1]  # A form has read it already.
+        if source in self.journal.inputs:
+            return self.leaf(item, self.journal.inputs[source].values, source)
         variable = self.leaf(item, checkpoint_of(source).copy(), source)
         if self._restart is not None and source.checkpoint is None:
             variable.value = now = self._restart.get(source, variable.value)
@@ -165,7 +169,7 @@ class History(Builder):
 
     def of(self, source: BlockVariable) -> Variable:
         item = source.output
-        if source not in self.controls and stock.component_of(item) and self._whole_of(item):
+        if source not in self.controls and stock.component_of(item) and self.whole_of(item):
             return self._in_order(item)
         if source not in self.variables:
             self.variables[source] = self._new_input(source)
@@ -175,7 +179,7 @@ class History(Builder):
         """A block has given an object a new value."""
         item, variable = source.output, self.controls.get(source, variable)
         self.variables[source] = self.hold(item, variable, source)
-        if stock.component_of(item) and (whole := self._whole_of(item)):
+        if stock.component_of(item) and (whole := self.whole_of(item)):
             merged = self.add(merge(self._in_order(whole[0]), whole[1], variable))
             if (held := self.versions[id(whole[0])].source) is not None:
                 self.variables[held] = merged
@@ -221,14 +225,17 @@ class History(Builder):
         )
         return variable
 
+    def is_on_tape(self, item: object) -> bool:
+        return id(item) in self._first or id(item) in self.versions
+
     def is_unknown(self, item: object) -> bool:
         """Whether the tape overwrites it before it has any record of its value."""
         first, made = self._first.get(id(item)), self._made.get(id(item))
         is_new = id(item) not in self.versions and first not in self.controls
-        return bool(is_new and made and made[0] is first and not self._whole_of(item))
+        return bool(is_new and made and made[0] is first and not self.whole_of(item))
 
     def _in_order(self, item: Terminal) -> Variable:
-        if whole := self._whole_of(item):
+        if whole := self.whole_of(item):
             return self.add(select(self._in_order(whole[0]), whole[1], item.function_space()))
         if id(item) in self.versions:
             return self.versions[id(item)].held[-1]

@@ -1,7 +1,8 @@
 """Reads a tape block by block, with a rule for each kind, and leaves it as it was."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -13,8 +14,9 @@ from ufl.algorithms.analysis import has_type
 
 from ...exceptions import TapeError
 from ...fields.arrays import Array
-from ...operators.boundary import data_of
+from ...operators.boundary import Data, data_of
 from ...operators.library import Library
+from ...operators.matrices import Parameters
 from ...operators.slots import terminals_of
 from ..blocks import OVERWRITTEN, ProgramBlock, Reading
 from ..steps.array_steps import Arithmetic, Linear, Mark, Refused, merge, select
@@ -24,8 +26,10 @@ from ..steps.form_steps import FieldStep
 from ..steps.step import Variable
 from ..sweeps.program import MOVED_MESH, Copies
 from . import stock
+from .amendments import Amended
 from .conversion import Kept, checkpoint_of, space_of
-from .history import Doubt, History, Versions, name_of, part_slice, present_values
+from .events import Entry
+from .history import Doubt, Versions, name_of, part_slice, present_values
 from .witnesses import Witness, Witnesses
 
 VARYING_MATRIX = (
@@ -38,7 +42,7 @@ class Refusal(Exception):
     """Not even the block's own methods would give the right numbers."""
 
 
-class Reader(History):
+class Reader(Amended):
     """``is_replayed`` says that pyadjoint has overwritten the recorded fields since."""
 
     @no_annotations
@@ -65,10 +69,15 @@ class Reader(History):
         self._first_parts: dict[Variable, tuple[Variable, slice]] = {}
         self._marks = 0
         self.runs: dict[Variable, list[Variable]] = {}
-        for number, block in enumerate(blocks):
-            if block.get_outputs():
-                self._read_block(number, block)
+        self._keywords: Mapping[str, object] = {}
+        for number, entry in enumerate(self.journal.along(blocks)):
+            if entry.block.get_outputs():
+                self._read_block(number, entry)
+            else:
+                self.before_block(entry)
         self._require_linked_solutions(blocks)
+        watched = {id(each.block) for each in self.journal.entries}
+        self.is_watched = all(id(b) in watched or not stock.symbolic_in(b) for b in blocks)
 
     @property
     def witnesses(self) -> list[Witness]:
@@ -86,11 +95,13 @@ class Reader(History):
                     "for any solver object whose problem has restrict=True. Leave that out."
                 )
 
-    def _read_block(self, number: int, block: Block) -> None:
+    def _read_block(self, number: int, entry: Entry) -> None:
+        block, self._keywords = entry.block, entry.keywords
         outputs, kind = block.get_outputs(), stock.KINDS.get(type(block))
         step = f", in step {self._marks - 1}" if self._marks else ""
         title = str(block) if isinstance(block, ProgramBlock) else type(block).__name__
         self.place = f"block {number} ({title}{step}), which computes {name_of(outputs[0].output)}"
+        self.before_block(entry)
         self.in_block = {id(each.output): each for each in block.get_dependencies()}
         self._witnesses.distrust_late_checkpoints(block, kind)
         if kind == "condition":
@@ -100,6 +111,7 @@ class Reader(History):
             results = [self.controls[each] for each in outputs]
         else:
             results = self._results(block, kind)
+        self.after_block(entry, results)
         for source, variable in zip(outputs, results):
             self.bind(source, variable)
             if source not in self.controls:
@@ -150,7 +162,15 @@ class Reader(History):
     def _foreign(self, block: Block, reason: str) -> list[Variable]:
         for terminal in filter(self._has_varied, stock.inside_matrices(block)):
             raise Refusal(VARYING_MATRIX.format(name=name_of(terminal)))
-        for data in map(data_of, stock.conditions_of(block)):
+        if self._keywords.keys() & {"subset", "bcs"}:
+            raise Refusal(f"A block with {reason} loses its subset= or bcs=.")
+        for bc in stock.conditions_of(block):
+            data = self.data_in(bc).expression
+            if data is not data_of(bc).expression:
+                raise Refusal(
+                    f"A solve with {reason} cannot follow a condition's set_value or homogenize. "
+                    "Keep its data in a Function, and assign to that."
+                )
             is_expression = not isinstance(data, fd.Function)
             if is_expression and any(self.guess(each).varies for each in terminals_of(data)):
                 raise Refusal(
@@ -174,7 +194,7 @@ class Reader(History):
             self.read_by_own_blocks.setdefault(variable, values)
             return variable
         if variable is not None and variable not in self.leaves:
-            if not reading.bypassed:
+            if not reading.bypassed or variable in self.edited:
                 return variable
             if variable.varies and not reading.is_guess:
                 raise Refusal(OVERWRITTEN.format(name=str(item)))
@@ -219,6 +239,13 @@ class Reader(History):
         return self.add(Arithmetic(stock.operator_of(block), inputs))
 
     def _assign_block(self, block: Block) -> Variable:
+        subset = self._keywords.get("subset")
+        if subset is None:
+            return self._assigned_everywhere(block)
+        before = self._left_by(block.get_outputs()[0], "an assignment on a subset")
+        return self.on_subset(self._assigned_everywhere(block), before, subset)
+
+    def _assigned_everywhere(self, block: Block) -> Variable:
         target, sources = block.get_outputs()[0].output, block.get_dependencies()
         expression = stock.assigned_expression(block)
         if expression is None and isinstance(expression := sources[0].output, float):
@@ -229,6 +256,8 @@ class Reader(History):
         is_first_reading = own is not None and own not in self.variables
         result = self.assigned(expression, target.function_space())
         before = self.variables.get(own) if own is not None else None
+        if own in self.journal.inputs:
+            return result
         if before in self._first_parts:
             self.doubt_late_checkpoint(target, *self._first_parts.pop(before), result)
         elif is_first_reading and before is not None:
@@ -264,7 +293,7 @@ class Reader(History):
         part = self.add(
             select(whole, where := part_slice(whole.space, stock.part_index(block)), space)
         )
-        if is_first_reading:
+        if is_first_reading and source not in self.journal.inputs:
             self._first_parts[part] = (whole, where)
         return part
 
@@ -283,7 +312,9 @@ class Reader(History):
             geometric = (ufl.classes.GeometricQuantity, ufl.classes.Derivative)
             if any(has_type(operand, each) for each in geometric) or len(form.ufl_domains()) > 1:
                 raise Refusal("Firedrake's tape does not link an interpolation to a moving mesh.")
-        result = self.assembled(form, stock.compiler_parameters(form))
+        result = self.assembled(form, self._compiler_parameters(stock.compiler_parameters(form)))
+        if self._keywords.get("bcs"):
+            return self._with_conditions(result)
         options = form.options if isinstance(form, ufl.Interpolate) else None
         if options and (options.subset is not None or options.allow_missing_dofs):
             step = self.program.steps[-1]
@@ -291,17 +322,49 @@ class Reader(History):
                 return self._keep_the_rest(step, block.get_outputs()[0])
         return result
 
+    def _compiler_parameters(self, guessed: Parameters | None) -> Parameters | None:
+        """With no journal, the forms' cached assemblers are the only clue."""
+        given = self._keywords.get("form_compiler_parameters", guessed)
+        return stock.chosen_parameters(given if isinstance(given, Mapping) else None)
+
+    def _with_conditions(self, load: Variable) -> Variable:
+        """``assemble`` puts zeros in their rows, or else their data."""
+        given = self._keywords["bcs"]
+        conditions = stock.dirichlet(given)
+        is_usual = self._keywords.get("current_state") is None and not self._keywords.get(
+            "diagonal"
+        )
+        if not is_usual or len(conditions) != len(
+            list(given if isinstance(given, Iterable) else [given])
+        ):
+            raise Refusal("The tape drops an EquationBC, current_state= or diagonal= of assemble.")
+        if load.space is None:
+            return load
+        zeros = self._keywords.get("zero_bc_nodes", True)
+        data = [Data(ufl.zero()) if zeros else self.data_in(bc) for bc in conditions]
+        values = [self.boundary_data(d, bc.function_space()) for d, bc in zip(data, conditions)]
+        self.note_recovered(load, "the conditions that were given to assemble")
+        return self.with_boundary_values(self.boundary_of(load.space, conditions), load, values)
+
+    def _left_by(self, source: BlockVariable, what: str) -> Variable:
+        """The values of a field that a block writes only in part."""
+        target = source.output
+        if not self.is_unknown(target):
+            before = self.guess(target)
+            self.note_recovered(before, f"the values that {what} leaves")
+            return before
+        if source in self.journal.written_in_part:
+            return self.leaf(target, self.journal.written_in_part[source])
+        candidates = [present_values(target), 0.0 * present_values(target)]
+        if self._witnesses.is_as_recorded(source):
+            candidates.insert(0, checkpoint_of(source).copy())
+        before = self.leaf(target, candidates[0])
+        self.doubts[before] = Doubt(target, before, "likely", lambda: candidates)
+        return before
+
     def _keep_the_rest(self, step: FieldStep, source: BlockVariable) -> Variable:
         """An interpolation on a subset leaves the other unknowns as they were."""
-        if self.is_unknown(target := source.output):
-            candidates = [present_values(target), 0.0 * present_values(target)]
-            if self._witnesses.is_as_recorded(source):
-                candidates.insert(0, checkpoint_of(source).copy())
-            before = self.leaf(target, candidates[0])
-            self.doubts[before] = Doubt(target, before, "likely", lambda: candidates)
-        else:
-            before = self.guess(target)
-            self.note_recovered(before, "the values that an interpolation on a subset leaves")
+        before = self._left_by(source, "an interpolation on a subset")
         engine = step.engine
         outside = lambda values: np.where(engine.untouched, values, 0.0)  # type: ignore[union-attr]
         terms = [(step.output, np.copy, np.copy), (before, outside, outside)]
@@ -311,7 +374,9 @@ class Reader(History):
         self._require_still(block)
         if (solve := self._solves.get(key := stock.solver_identity(block) or 0)) is None:
             found = self._stock_solves.read(block)
-            solve = prepare(self.library, found.problem, found.loads, found.reads_old)
+            parameters = self._compiler_parameters(found.problem.compiler_parameters)
+            problem = replace(found.problem, compiler_parameters=parameters)
+            solve = prepare(self.library, problem, found.loads, found.reads_old)
             if key:
                 self._solves[key] = solve
         for source in self._sources(block)[1]:

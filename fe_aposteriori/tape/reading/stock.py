@@ -2,9 +2,10 @@
 
 import copy
 import gc
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import FrameType
 
 import firedrake as fd
 import numpy as np
@@ -18,7 +19,7 @@ from pyadjoint.adjfloat import AdjFloatExprBlock, Operator
 from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
 
-from ...fields.arrays import Array, to_array
+from ...fields.arrays import Array, Field, to_array
 from ...operators import settings
 from ...operators.equation import Problem
 from ...operators.matrices import Parameters
@@ -93,12 +94,12 @@ def compiler_parameters(form: ufl.BaseForm) -> Parameters | None:
     found = {}
     for part in form.components() if isinstance(form, ufl.FormSum) else [form]:
         for assembler in getattr(part, "_cache", {}).get(_FORM_CACHE_KEY, {}).values():
-            chosen = _chosen(assembler._form_compiler_params)
+            chosen = chosen_parameters(assembler._form_compiler_params)
             found[repr(chosen)] = chosen
     return next(iter(found.values())) if len(found) == 1 else None
 
 
-def _chosen(parameters: Parameters | None) -> Parameters | None:
+def chosen_parameters(parameters: Parameters | None) -> Parameters | None:
     return {k: v for k, v in (parameters or {}).items() if k != "scalar_type"} or None
 
 
@@ -110,8 +111,66 @@ def is_solve(block: Block) -> bool:
     return isinstance(block, firedrake_blocks.GenericSolveBlock)
 
 
+def dirichlet(bcs: object) -> list[fd.DirichletBC]:
+    given = bcs if isinstance(bcs, Iterable) else [bcs]
+    return [bc for bc in given if isinstance(bc, fd.DirichletBC)]
+
+
 def conditions_of(block: Block) -> list[fd.DirichletBC]:
-    return [bc for bc in block.bcs if isinstance(bc, fd.DirichletBC)] if is_solve(block) else []
+    return dirichlet(block.bcs) if is_solve(block) else []
+
+
+def wholes_of(field: Field) -> list[Field]:
+    """The mixed field of which it is a part, if any."""
+    return list(field._ad_outputs or ())
+
+
+def is_plain_copy(riesz_map: fd.RieszMap) -> bool:
+    return isinstance(riesz_map._inner_product, str)
+
+
+def symbolic_in(block: Block) -> list[ufl.BaseForm | ufl.classes.Expr]:
+    found = (getattr(block, name, None) for name in ("form", "lhs", "rhs", "problem_J", "expr"))
+    return [each for each in found if isinstance(each, ufl.BaseForm | ufl.classes.Expr)]
+
+
+def leaves_of(symbolic: object) -> Iterator[ufl.Form | ufl.classes.Expr]:
+    """The forms and expressions that a sum or a composition of forms is made of."""
+    if isinstance(symbolic, ufl.FormSum | ufl.Action | ufl.Adjoint):
+        weights = symbolic.weights() if isinstance(symbolic, ufl.FormSum) else ()
+        for each in (*weights, *symbolic.ufl_operands):
+            yield from leaves_of(each)
+    elif isinstance(symbolic, ufl.Form | ufl.classes.Expr):
+        yield symbolic
+
+
+def writes_a_subset(block: Block, keywords: Mapping[str, object]) -> bool:
+    form = getattr(block, "form", None)
+    if isinstance(form, fd.Interpolate):
+        return form.options.subset is not None or bool(form.options.allow_missing_dofs)
+    return "subset" in keywords
+
+
+def keywords_of(block: Block, caller: FrameType | None) -> dict[str, object]:
+    """Those that a block drops, from the frame of Firedrake's wrapper that is recording it."""
+    module = caller.f_globals.get("__name__", "") if caller else ""
+    if caller is None or not module.startswith("firedrake.adjoint_utils."):
+        return {}
+    local, kind = caller.f_locals, type(block)
+    given = dict(local.get("kwargs", {}))
+    if kind is firedrake_blocks.FunctionAssignBlock:
+        given |= zip(("subset", "allow_missing_dofs"), local.get("args", ()))
+        return {name: given[name] for name in ("subset",) if given.get(name) is not None}
+    if kind is firedrake_blocks.NonlinearVariationalSolveBlock:
+        return {"form_compiler_parameters": local["problem"].form_compiler_parameters}
+    if kind is firedrake_blocks.ProjectBlock:
+        parameters = dict(given.get("form_compiler_parameters") or {})
+        if given.get("quadrature_degree") is not None:
+            parameters["quadrature_degree"] = given["quadrature_degree"]
+        return {"form_compiler_parameters": parameters}
+    if kind is firedrake_blocks.AssembleBlock:
+        return {"form_compiler_parameters": None} | given
+    return {}
 
 
 def _matrices_in(form: object) -> Iterator[MatrixBase]:
@@ -222,7 +281,7 @@ class Solves:
             given.get("Jp"),
             is_linear,
             settings.silent(parameters),
-            _chosen(given.get("form_compiler_parameters")),
+            chosen_parameters(given.get("form_compiler_parameters")),
             keywords,
             refines=True,
         )

@@ -13,13 +13,14 @@ from pyop2 import op2
 from ufl.algorithms.analysis import extract_arguments, extract_base_form_operators
 
 from ...fields.arrays import Array, Space, is_real, local_size
-from ...operators.boundary import data_of
+from ...operators.boundary import Boundary, Data, data_of
 from ...operators.equation import Problem
 from ...operators.form_engine import FormEngine
 from ...operators.forms import total
 from ...operators.interpolation import Interpolation
 from ...operators.library import Library
 from ...operators.matrices import Parameters
+from ...operators.settings import with_defaults
 from ...operators.slots import Terminal, is_uniform, space_key, terminals_of
 from ...operators.solve_engine import SolveEngine
 from ..sweeps.program import Program
@@ -261,9 +262,24 @@ class Builder:
             return field
         return self.add(Pairing([field, self.assembled(dual)], None))
 
-    def _boundary_data(self, bc: fd.DirichletBC) -> tuple[Variable, bool]:
+    def data_in(self, bc: fd.DirichletBC) -> Data:
+        return data_of(bc)
+
+    def _projected(self, expression: Expression, space: Space) -> Variable:
+        """In L², as Firedrake does it."""
+        field, test, trial = fd.Function(space), fd.TestFunction(space), fd.TrialFunction(space)
+        residual = (fd.inner(field, test) * fd.dx) - fd.inner(expression, test) * fd.dx
+        parameters = with_defaults(None, space, linear=True)
+        problem = Problem(
+            residual, field, [], fd.inner(trial, test) * fd.dx, None, True, parameters
+        )
+        return self.solved(prepare(self.library, problem, [], reads_old=False))
+
+    def boundary_data(self, given: Data, space: Space) -> tuple[Variable, bool]:
         """A variable, and whether it is one number for the whole boundary."""
-        data, space = data_of(bc), bc.function_space()
+        data = given.expression
+        if given.is_projected:
+            return self._projected(data, space), False
         if isinstance(data, ufl.classes.Zero):
             return self.fixed(0.0), True
         if isinstance(data, ufl.classes.ScalarValue):
@@ -276,14 +292,14 @@ class Builder:
             self._known[key] = self.add(FieldStep(engine, inputs, space))
         return self._known[key], False
 
-    def _with_boundary_values(
-        self, engine: SolveEngine, state: Variable, conditions: Sequence[tuple[Variable, bool]]
+    def with_boundary_values(
+        self, boundary: Boundary, state: Variable, conditions: Sequence[tuple[Variable, bool]]
     ) -> Variable:
-        boundary = engine.boundary
+        size = local_size(state.space)
 
         def term(index: int, data: Variable, uniform: bool) -> tuple[Variable, Callable, Callable]:
             def extend(values: Array) -> Array:
-                boundary.extend(index, values, uniform, into=(whole := np.zeros(engine.form.size)))
+                boundary.extend(index, values, uniform, into=(whole := np.zeros(size)))
                 return whole
 
             return data, extend, lambda dual: boundary.restrict(index, dual, uniform)
@@ -296,12 +312,16 @@ class Builder:
         """``replacements`` are fields to read in place of others, by the identity of those."""
         problem, engine, actual = solve.problem, solve.engine, replacements or {}
         self._assume_shapes(engine)
-        conditions = [self._boundary_data(bc) for bc in problem.bcs]
+        conditions = [
+            self.boundary_data(self.data_in(bc), bc.function_space()) for bc in problem.bcs
+        ]
         vital = {id(each) for each in problem.terminals_by_form[0]}
 
         def slot(terminal: Terminal) -> Variable:
             if terminal is solve.old:
-                return self._with_boundary_values(engine, self.lookup(problem.solution), conditions)
+                return self.with_boundary_values(
+                    engine.boundary, self.lookup(problem.solution), conditions
+                )
             read = self.lookup if id(terminal) in vital else self.guess
             return read(actual.get(id(terminal), terminal))
 

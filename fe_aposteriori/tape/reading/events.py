@@ -1,0 +1,132 @@
+"""What happens while a tape is recorded, and is not on it. `hooks` notes it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import firedrake as fd
+from pyadjoint import Block
+from pyadjoint.block_variable import BlockVariable
+
+from ...fields.arrays import Array
+from ...operators.boundary import Data
+
+# The attribute by which a block, and a tape's list of blocks, know their journal.
+JOURNAL = "fe_aposteriori_journal"
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """What an input held when it was first read, and what its checkpoint held then.
+
+    ``twin`` is an earlier result with the very same values.
+    """
+
+    values: Array
+    kept: Array
+    twin: BlockVariable | None
+
+
+@dataclass(frozen=True, eq=False)
+class ConstantRead:
+    """A block reads a Constant whose values the tape has not been told."""
+
+    constant: fd.Constant
+    source: BlockVariable
+    values: Array
+
+
+@dataclass(frozen=True, eq=False)
+class FieldRead:
+    """A field is first read inside Dirichlet data."""
+
+    source: BlockVariable
+
+
+@dataclass(frozen=True, eq=False)
+class Overwritten:
+    """A field was written off the tape. With no ``values``, it was zero and still is."""
+
+    source: BlockVariable
+    values: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionApplied:
+    target: BlockVariable
+    condition: fd.DirichletBC
+    data: Data
+
+
+@dataclass(frozen=True, eq=False)
+class Copied:
+    """A new field was given the unknowns of another, as the "l2" Riesz map does."""
+
+    source: BlockVariable
+    target: BlockVariable
+
+
+@dataclass(frozen=True, eq=False)
+class Frozen:
+    """A recorded number went into a UFL expression, which keeps only its value."""
+
+    source: BlockVariable
+    value: float
+
+
+Event: TypeAlias = ConstantRead | FieldRead | Overwritten | ConditionApplied | Copied | Frozen
+
+
+@dataclass(eq=False)
+class Entry:
+    """One block, with what happened since the block before.
+
+    Attributes
+    ----------
+    keywords
+        Those of the call that made it, which the block drops.
+    data
+        By the identity of each Dirichlet condition that it uses.
+    """
+
+    block: Block
+    events: list[Event] = field(default_factory=list)
+    keywords: dict[str, object] = field(default_factory=dict)
+    data: dict[int, Data] = field(default_factory=dict)
+
+
+@dataclass(eq=False)
+class Journal:
+    """That of one tape.
+
+    Attributes
+    ----------
+    written_in_part
+        The values of each result of a block that writes only a subset.
+    at_end
+        What each Constant held when a ``ReducedFunctional`` was last made, by its identity.
+    """
+
+    entries: list[Entry] = field(default_factory=list)
+    inputs: dict[BlockVariable, Input] = field(default_factory=dict)
+    written_in_part: dict[BlockVariable, Array] = field(default_factory=dict)
+    at_end: dict[int, Array] = field(default_factory=dict)
+
+    @staticmethod
+    def of(blocks: Sequence[Block]) -> "Journal":
+        """It is empty for a tape that was recorded before this package was imported."""
+        found = (getattr(block, JOURNAL, None) for block in blocks)
+        return next(filter(None, found), None) or Journal()
+
+    def along(self, blocks: Sequence[Block]) -> Iterator[Entry]:
+        """An entry for each block. One that has been pruned leaves its events to the next."""
+        position = {id(each.block): index for index, each in enumerate(self.entries)}
+        start = 0
+        for block in blocks:
+            index = position.get(id(block), -1)
+            if index < start:
+                yield Entry(block)
+                continue
+            events = [event for each in self.entries[start : index + 1] for event in each.events]
+            yield Entry(block, events, self.entries[index].keywords, self.entries[index].data)
+            start = index + 1
