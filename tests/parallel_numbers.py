@@ -26,7 +26,7 @@ from support import ROOT, annotating
 from terms.test_moments import whole_field
 
 import fe_aposteriori as fa
-from fe_aposteriori.estimator.analysis import optimum_of
+from fe_aposteriori.estimator.analysis import problem_of
 from fe_aposteriori.fourdvar.problem import script_of
 from fe_aposteriori.operators import settings, step_matrices
 
@@ -124,10 +124,10 @@ def real_control():
     posterior = fa.posterior(analysis, tolerance=1e-9)
     yield log_diffusivity(posterior.variance())
     # Every rank has a copy of the Real unknown, and they must agree to the last bit.
-    world, layout = fd.COMM_WORLD, optimum_of(analysis).layout
+    world, layout = fd.COMM_WORLD, problem_of(analysis).optimum.layout
     rounded_apart = np.full((2, layout.size), 1 + 1e-15 * world.rank)
     for values in (
-        optimum_of(analysis).solver.directions.array,
+        problem_of(analysis).optimum.solver.directions.array,
         posterior._space.directions,
         layout.join(posterior.sample(0)),
         layout.combine(np.ones(2), rounded_apart),

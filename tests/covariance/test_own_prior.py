@@ -53,11 +53,13 @@ def assert_quadratic(functional, like_control, hessian, accelerated):
 @pytest.mark.parametrize("inverse", [False, True])
 def test_the_tape_differentiates_a_covariance(inverse, accelerated):
     V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
-    m, covariance = Function(V), fa.Covariance.white(V, 2.0)
+    m, covariance, unit = Function(V), fa.Covariance.white(V, 2.0), fa.Covariance.white(V, 1.0)
     with annotating():
         control = Control(m)
-        if inverse:
+        if inverse and accelerated:
             cost = 0.5 * assemble(action(covariance.apply_inverse(m), m))
+        elif inverse:  # Firedrake's own block has no second derivative of such an action.
+            cost = 0.5 * assemble(unit.apply(covariance.apply_inverse(m)) * m * dx)
         else:
             cost = 0.5 * assemble(covariance.apply(assemble(m * TestFunction(V) * dx)) * m * dx)
         functional = ReducedFunctional(cost, control)
