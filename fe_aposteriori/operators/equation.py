@@ -13,10 +13,12 @@ from ufl.algorithms.analysis import extract_type
 from ..exceptions import InputError
 from ..fields.arrays import Array
 from .forms import SlottedForm, is_empty
+from .keys import measures_key
 from .matrices import Parameters
 from .slots import Terminal, distinct, terminals_of
 
 SOLUTION = 0  # The slot of u.
+NULL_SPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,8 @@ class Problem:
         The solver's null spaces and ``appctx``.
     refines
         Whether iterative solves of derivatives go on to round-off.
+    pre_apply_bcs
+        Whether the first guess is given the Dirichlet data before the first step.
     """
 
     residual: ufl.Form
@@ -45,6 +49,15 @@ class Problem:
     compiler_parameters: Parameters | None = None
     keywords: Mapping[str, object] = field(default_factory=dict)
     refines: bool = False
+    pre_apply_bcs: bool = True
+
+    @property
+    def context(self) -> dict[str, object]:
+        """The user's ``appctx``, without what Firedrake has put into it."""
+        context = self.keywords.get("appctx") or {}
+        assert isinstance(context, Mapping)
+        added = ("state", "form_compiler_parameters")
+        return {name: value for name, value in context.items() if name not in added}
 
     @property
     def forms(self) -> tuple[ufl.Form | None, ...]:
@@ -75,6 +88,11 @@ class Problem:
         """The linear problem F(old) + J(old) (u − old) = 0."""
         at_old = lambda form: form and ufl.replace(form, {self.solution: old})
         matrix = at_old(self.newton_matrix or fd.derivative(self.residual, self.solution))
+        is_symbolic = lambda value: isinstance(value, ufl.Form | ufl.classes.Expr)
+        context = {
+            name: ufl.replace(value, {self.solution: old}) if is_symbolic(value) else value
+            for name, value in self.context.items()
+        }
         change = fd.action(matrix, self.solution) - fd.action(matrix, old)
         return replace(
             self,
@@ -82,6 +100,7 @@ class Problem:
             newton_matrix=matrix,
             preconditioner_form=at_old(self.preconditioner_form),
             is_linear=True,
+            keywords={**self.keywords, "appctx": context},
         )
 
 
@@ -98,12 +117,9 @@ class Equation(SlottedForm):
             raise InputError("The residual does not depend on the solution.")
         self.newton_matrix = renamed(problem.newton_matrix) or self.jacobian
         self.preconditioner_form = renamed(problem.preconditioner_form)
-        context = problem.keywords.get("appctx") or {}
-        assert isinstance(context, Mapping)
         self.appctx = {
             name: renamed(value) if isinstance(value, ufl.Form | ufl.classes.Operator) else value
-            for name, value in context.items()
-            if name != "state"
+            for name, value in problem.context.items()
         }
         for name, value in self.appctx.items():
             if isinstance(value, Terminal):
@@ -119,6 +135,7 @@ class Equation(SlottedForm):
     def has_exact_matrix(self) -> bool:
         matrix, used = expand_derivatives(self.newton_matrix), self.slots.used_in
         same = matrix.signature() == self.jacobian.signature()
+        same = same and measures_key(matrix) == measures_key(self.jacobian)
         return same and used(matrix) == used(self.jacobian)
 
     def at_zero(self) -> Array:

@@ -10,10 +10,11 @@ from ufl.domain import extract_domains
 
 from ..fields.arrays import Space
 from .boundary import condition_key
-from .equation import Problem
+from .equation import NULL_SPACES, Problem
 from .form_engine import FormEngine
 from .forms import SlottedForm
 from .interpolation import Interpolation
+from .keys import form_key, value_key
 from .matrices import Parameters
 from .null_spaces import basis_key
 from .operator_cache import SHARE_OF_MEMORY, OperatorCache, available_memory
@@ -26,13 +27,6 @@ Shared = TypeVar("Shared")
 
 def _text(parameters: Parameters | None) -> str:
     return repr(sorted((parameters or {}).items()))
-
-
-def _form_key(form: ufl.Form | None, terminals: Sequence[Terminal]) -> Hashable:
-    if form is None:
-        return None
-    spaces = [space_key(argument.function_space()) for argument in form.arguments()]
-    return form.signature(), *map(id, form.ufl_domains()), *spaces, *map(kind_of, terminals)
 
 
 class Library:
@@ -70,7 +64,7 @@ class Library:
             slotted = SlottedForm(form, terminals, parameters)
             return FormEngine(slotted, *self._setting(form.ufl_domains()))
 
-        return self._share(("form", _form_key(form, terminals), _text(parameters)), build)
+        return self._share(("form", form_key(form, terminals), value_key(parameters or {})), build)
 
     def interpolation(
         self,
@@ -95,17 +89,14 @@ class Library:
         slot = {id(each): index for index, each in enumerate(problem.terminals)}
         space, keywords = problem.solution.function_space(), problem.keywords
         key = (
-            *map(_form_key, problem.forms, problem.terminals_by_form),
+            *map(form_key, problem.forms, problem.terminals_by_form),
             *(tuple(slot[id(each)] for each in own) for own in problem.terminals_by_form),
             *map(condition_key, problem.bcs),
-            *(
-                basis_key(keywords.get(name), space)
-                for name in ("nullspace", "transpose_nullspace")
-            ),
-            tuple(name for name, value in keywords.items() if value is not None),
-            problem.is_linear,
-            _text(problem.parameters),
-            _text(problem.compiler_parameters),
+            *(basis_key(keywords.get(name), space) for name in NULL_SPACES),
+            value_key(problem.context, slot),
+            (problem.is_linear, problem.refines, problem.pre_apply_bcs),
+            value_key(problem.parameters),
+            value_key(problem.compiler_parameters or {}),
         )
         meshes = problem.residual.ufl_domains()
         return self._share(("solver", key), lambda: SolveEngine(problem, *self._setting(meshes)))

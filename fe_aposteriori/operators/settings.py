@@ -20,6 +20,9 @@ LARGEST_SWAPPED = {1: 10**7, 2: 100_000, 3: 5_000}
 SHARED_LU = f"{SharedLU.__module__}.{SharedLU.__name__}"
 # These are exact for a lumped or a discontinuous mass matrix, and rough for any other.
 LOCAL_PRECONDITIONERS = ("jacobi", "pbjacobi", "bjacobi", "ilu", "icc")
+# PETSc's default relative tolerance. A solve that meets it is taken to have converged.
+ORDINARY = 1e-5
+SYMMETRIC_METHODS = ("cg", "cr", "fcg", "minres", "symmlq")
 SPEAKING = ("monitor", "view", "converged_reason", "converged_rate")
 
 
@@ -77,7 +80,7 @@ def silent(parameters: Parameters) -> Parameters:
     return {key: value for key, value in parameters.items() if not any(w in key for w in SPEAKING)}
 
 
-def _linear(parameters: Parameters) -> dict[str, object]:
+def linear_parameters(parameters: Parameters) -> dict[str, object]:
     return {key: value for key, value in parameters.items() if not key.startswith(("snes", "npc"))}
 
 
@@ -87,6 +90,9 @@ def is_one_application(parameters: Parameters) -> bool:
         parameters.get("ksp_type") in ("preonly", "none")
         or parameters.get("ksp_convergence_test") == "skip"
         or parameters.get("ksp_norm_type") == "none"
+        or "ksp_converged_maxits" in parameters
+        # PETSc leaves these sweeps to the preconditioner, which tests nothing.
+        or (parameters.get("ksp_type"), parameters.get("pc_type")) == ("richardson", "sor")
     )
 
 
@@ -117,7 +123,7 @@ def factor_parameters(parameters: Parameters) -> Parameters:
         }
         return factor_parameters(inner | {"ksp_type": "preonly"})
     unread = ("mat_type", "pmat_type", "sub_mat_type", "sub_pmat_type")
-    return {key: value for key, value in _linear(parameters).items() if key not in unread}
+    return {key: value for key, value in linear_parameters(parameters).items() if key not in unread}
 
 
 def quicker_factors(parameters: Parameters, space: Space) -> Parameters | None:
@@ -129,14 +135,41 @@ def quicker_factors(parameters: Parameters, space: Space) -> Parameters | None:
     return quicker if is_petscs_own_lu(quicker) else None
 
 
-def iterative_parameters(parameters: Parameters) -> Parameters:
-    """For a linear solve that must converge, where Newton's method may have made up for one."""
-    linear = _linear(parameters)
-    if is_one_application(parameters):
-        rough = ("ksp_convergence_test", "ksp_norm_type", "ksp_max_it", "ksp_pc_side", "ksp_atol")
-        linear = {key: value for key, value in linear.items() if key not in rough}
+def iterative_parameters(parameters: Parameters, refines: bool = False) -> Parameters:
+    """For a linear solve that must converge, where Newton's method may have made up for one.
+
+    A few refinements reach round-off only if each meets an ordinary tolerance.
+    """
+    linear = linear_parameters(parameters)
+    is_loose = max(number(linear, key, 0.0) for key in ("ksp_rtol", "ksp_atol")) > ORDINARY
+    may_fail = "snes_max_linear_solve_fail" in parameters
+    if is_one_application(parameters) or may_fail or (refines and is_loose):
+        rough = ("convergence_test", "converged_maxits", "norm_type", "pc_side", "atol")
+        linear = {k: v for k, v in linear.items() if k.removeprefix("ksp_") not in rough}
         linear |= {"ksp_type": "fgmres", "ksp_rtol": 1e-10, "ksp_max_it": 1000}
     return linear
+
+
+def needs_symmetry(parameters: Parameters) -> bool:
+    """Whether the solver, or one inside it, is only for symmetric matrices."""
+    chosen = (value for key, value in parameters.items() if key.endswith("_type"))
+    return any(each in (*SYMMETRIC_METHODS, "cholesky", "icc", "sbaij") for each in chosen)
+
+
+def with_any_krylov_method(parameters: Parameters) -> Parameters:
+    """The same preconditioner, in a method for a matrix that may not be symmetric."""
+    if parameters.get("ksp_type") not in SYMMETRIC_METHODS:
+        return parameters
+    kept = {k: v for k, v in parameters.items() if k not in ("ksp_norm_type", "ksp_pc_side")}
+    return kept | {"ksp_type": "fgmres"}
+
+
+def with_lu(parameters: Parameters) -> Parameters | None:
+    """LU in place of Cholesky's factors, or None if those are not asked for."""
+    if "cholesky" not in parameters.values():
+        return None
+    swaps = {"cholesky": "lu", "cholmod": "mumps"}
+    return {key: swaps.get(str(value), value) for key, value in parameters.items()}
 
 
 def is_petscs_own_lu(parameters: Mapping[str, object]) -> bool:

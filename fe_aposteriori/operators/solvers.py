@@ -48,7 +48,7 @@ CURVED_QUADRATURE = 5
 # Relative errors: of a factorisation that needs no watching, and of a solution that is none.
 SOUND, USELESS = 1e-7, 1e-3
 REFINED, MOST_REFINEMENTS = 1e-11, 6
-SYMMETRIC = 1e-14
+SYMMETRIC, TRANSPOSED = 1e-14, 1e-10
 
 
 class SolveFailure(fd.ConvergenceError, NumericalError):
@@ -241,6 +241,19 @@ class GeneralSolver:
         with self._solution.dat.vec_ro as solution, self._rhs.dat.vec_wo as product:
             self._solvers[transpose].snes.ksp.getOperators()[0].mult(solution, product)
         return to_array(self._rhs)
+
+    def residual_share(self, rhs: Array) -> float:
+        """What one solve leaves of a load."""
+        self.solve_once(rhs)
+        comm = self._layout.comm
+        return checked_norm(rhs - self._product(False), comm) / (checked_norm(rhs, comm) or 1.0)
+
+    def has_transpose(self, left: Array, right: Array) -> bool:
+        """Whether it is a linear map, transposed by the same solver on the transposed matrix."""
+        direct, transposed = self.solve_once(right), self.solve_once(left, transpose=True)
+        comm = self._layout.comm
+        gap = global_sum(comm, left @ direct - transposed @ right)
+        return abs(gap) <= TRANSPOSED * checked_norm(left, comm) * checked_norm(direct, comm)
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         comm, solution = self._layout.comm, np.zeros_like(rhs)

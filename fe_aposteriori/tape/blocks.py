@@ -278,6 +278,10 @@ class Recorder(Builder):
         self._readings[id(terminal)].is_guess = False
         return variable
 
+    def may_vary(self, variable: Variable) -> bool:
+        """The controls are chosen later."""
+        return True
+
     def use(self, reading: Reading) -> Variable:
         """What was read earlier."""
         self._readings[id(reading)] = reading

@@ -18,9 +18,9 @@ from pyadjoint.adjfloat import AdjFloatExprBlock, Operator
 from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
 
-from ...fields.arrays import Array, to_array
-from ...operators import settings
-from ...operators.equation import Problem
+from ...fields.arrays import Array, function, inner, to_array
+from ...operators import settings, stopping
+from ...operators.equation import NULL_SPACES, Problem
 from ...operators.matrices import Parameters
 from ...operators.slots import Terminal, terminals_of
 from ..steps.builder import Loads, Unsupported, split_residual
@@ -43,7 +43,13 @@ KINDS: dict[type, str] = {
     firedrake_blocks.SolveVarFormBlock: "solve",
     firedrake_blocks.SubfunctionBlock: "part",
 }
-SOLVER_KEYWORDS = ("nullspace", "transpose_nullspace", "near_nullspace", "appctx")
+SOLVER_KEYWORDS = (*NULL_SPACES, "appctx")
+# The others that are read, and those that leave the root as it is. Any other is not compiled.
+KNOWN_KEYWORDS = (
+    *SOLVER_KEYWORDS,
+    *("J", "Jp", "bcs", "form_compiler_parameters", "options_prefix", "pre_apply_bcs"),
+    *("solver_parameters", "objective", "restrict", "ad_block_tag", "annotate"),
+)
 
 
 def has_schedule(tape: Tape) -> bool:
@@ -165,8 +171,9 @@ class Solves:
 
     def read(self, block: Block) -> StockSolve:
         keywords = dict(block.forward_kwargs)
-        if any("callback" in name and value for name, value in keywords.items()):
-            raise Unsupported("a callback")
+        for name, value in keywords.items():
+            if name not in KNOWN_KEYWORDS and value is not None:
+                raise Unsupported("a callback" if "callback" in name else f"the keyword {name}")
         read = self._of_solver if solver_identity(block) else self._of_call
         return read(block, keywords, {name: keywords.get(name) for name in SOLVER_KEYWORDS})
 
@@ -177,7 +184,7 @@ class Solves:
             raise Unsupported("an assembled matrix")
         parameters = settings.silent(replica.parameters)
         preconditioner = None
-        if not settings.is_factorisation(parameters, space):
+        if stopping.fixed_steps(parameters) or not settings.is_factorisation(parameters, space):
             original = self._living_problems.get(id(block._ad_solvers))
             if not space.comm.allreduce(original is None):
                 preconditioner = original.Jp  # type: ignore[union-attr]
@@ -193,6 +200,7 @@ class Solves:
             compiler_parameters(residual),
             keywords,
             refines=True,
+            pre_apply_bcs=given.get("pre_apply_bcs", True),
         )
         return StockSolve(problem, loads, problem.is_linear and problem.reads_old_solution())
 
@@ -225,9 +233,45 @@ class Solves:
             _chosen(given.get("form_compiler_parameters")),
             keywords,
             refines=True,
+            pre_apply_bcs=given.get("pre_apply_bcs", True),
         )
         sides = [each for each in (left, right) if isinstance(each, ufl.BaseForm)]
         return StockSolve(problem, loads, is_linear and any(u in s.coefficients() for s in sides))
+
+
+def may_stop_short(block: Block) -> bool:
+    """Whether a solve's options leave open that its result is no root of its equation."""
+    given, space = block.forward_kwargs, block.function_space
+    if any(given.get(name) is not None for name in NULL_SPACES[:2]):
+        return False  # A load need not be consistent.
+    if any("callback" in name and value for name, value in given.items()):
+        return True
+    is_linear = len(block.lhs.arguments()) == 2
+    if solver_identity(block):
+        is_linear = block._ad_solvers["forward_nlvs"]._problem.is_linear
+    parameters = settings.with_defaults(
+        given.get("solver_parameters"), space, linear=is_linear, prefix=given.get("options_prefix")
+    )
+    if is_linear and parameters.get("snes_type") == "ksponly":
+        is_exact = settings.is_factorisation(parameters, space) and given.get("Jp") is None
+        return not (is_exact or stopping.krylov_converges(parameters))
+    return not stopping.newton_converges(parameters)
+
+
+def residual_share(block: Block) -> float:
+    """What a solve that was just replayed leaves of the terms in its solution."""
+    solution = block.get_outputs()[0].saved_output
+    form, space = block._create_F_form(), block.function_space
+    if len(form.arguments()) != 1:
+        return 0.0
+    halved = function(space, to_array(solution) / 2)
+    residuals = [fd.assemble(each) for each in (form, ufl.replace(form, {solution: halved}))]
+    for bc in block.bcs:
+        for residual in residuals:
+            bc.extract_form("F").zero(residual)
+    left, other = map(to_array, residuals)
+    scale = 4 * inner(space, other - left, other - left)
+    return (inner(space, left, left) / scale) ** 0.5 if scale else 0.0
 
 
 def private_copies(

@@ -1,8 +1,7 @@
 """Turns UFL into steps: assignments, assemblies, interpolations and solves."""
 
 import operator
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping
 from typing import TypeAlias
 
 import firedrake as fd
@@ -21,16 +20,14 @@ from ...operators.interpolation import Interpolation
 from ...operators.library import Library
 from ...operators.matrices import Parameters
 from ...operators.slots import Terminal, is_uniform, space_key, terminals_of
-from ...operators.solve_engine import SolveEngine
 from ..sweeps.program import Program
 from .array_steps import Arithmetic, Combination, Copy, Linear, Pairing, Weight, spread
 from .form_steps import FieldStep, FunctionalStep
-from .solve_step import SolveStep
+from .solves import Loads, Solve, SolveWriter, planned
 from .step import Step, Variable
 
 Expression: TypeAlias = ufl.classes.Expr
 Terms: TypeAlias = list[tuple[Weight, Variable]]
-Loads: TypeAlias = Sequence[tuple[Expression | float, ufl.BaseForm]]
 OPERATORS = {
     ufl.classes.Sum: Operator(operator.add, 2),
     ufl.classes.Product: Operator(operator.mul, 2),
@@ -66,25 +63,19 @@ def split_residual(residual: ufl.BaseForm) -> tuple[ufl.Form, Loads]:
     return form, loads
 
 
-@dataclass(frozen=True, eq=False)
-class Solve:
-    """A problem with its engine. ``old`` stands for the first guess, where the result reads it."""
-
-    problem: Problem
-    engine: SolveEngine
-    loads: Loads
-    old: fd.Function | None
+def applies_itself(bc: fd.DirichletBC) -> bool:
+    """Whether a subclass does something of its own, beyond choosing its nodes and its data."""
+    methods = ("apply", "set", "zero")
+    return any(getattr(type(bc), name) is not getattr(fd.DirichletBC, name) for name in methods)
 
 
 def prepare(library: Library, problem: Problem, loads: Loads, reads_old: bool) -> Solve:
     """``reads_old`` says that a linear problem's forms hold its own solution."""
     if not all(isinstance(bc, fd.DirichletBC) for bc in problem.bcs):
         raise Unsupported("an EquationBC")
-    problem, old = replace(problem, is_linear=False) if reads_old else problem, None
-    one_step = problem.parameters.get("snes_type") == "ksponly"
-    if one_step and (reads_old or not library.solver(problem).is_linear):
-        problem = problem.one_newton_step(old := fd.Function(problem.solution.function_space()))
-    return Solve(problem, library.solver(problem), loads, old)
+    if any(map(applies_itself, problem.bcs)):
+        raise Unsupported("a subclass of DirichletBC with its own apply, set or zero")
+    return planned(library, problem, loads, reads_old)
 
 
 class Builder:
@@ -101,6 +92,10 @@ class Builder:
     def guess(self, terminal: Terminal) -> Variable:
         """As ``lookup``, for a value on which no result depends."""
         return self.lookup(terminal)
+
+    def may_vary(self, variable: Variable) -> bool:
+        """Whether it depends on a control, or may turn out to."""
+        return variable.varies
 
     def number_on_boundary(self, number: float, space: Space) -> tuple[Variable, bool]:
         return self.fixed(number), True
@@ -276,36 +271,9 @@ class Builder:
             self._known[key] = self.add(FieldStep(engine, inputs, space))
         return self._known[key], False
 
-    def _with_boundary_values(
-        self, engine: SolveEngine, state: Variable, conditions: Sequence[tuple[Variable, bool]]
-    ) -> Variable:
-        boundary = engine.boundary
-
-        def term(index: int, data: Variable, uniform: bool) -> tuple[Variable, Callable, Callable]:
-            def extend(values: Array) -> Array:
-                boundary.extend(index, values, uniform, into=(whole := np.zeros(engine.form.size)))
-                return whole
-
-            return data, extend, lambda dual: boundary.restrict(index, dual, uniform)
-
-        terms = [term(index, *each) for index, each in enumerate(conditions)]
-        inside = (state, boundary.cleared, boundary.cleared)
-        return self.add(Linear("assign", state.space, inside, *terms))
-
     def solved(self, solve: Solve, replacements: Mapping[int, Terminal] | None = None) -> Variable:
         """``replacements`` are fields to read in place of others, by the identity of those."""
-        problem, engine, actual = solve.problem, solve.engine, replacements or {}
-        self._assume_shapes(engine)
-        conditions = [self._boundary_data(bc) for bc in problem.bcs]
-        vital = {id(each) for each in problem.terminals_by_form[0]}
-
-        def slot(terminal: Terminal) -> Variable:
-            if terminal is solve.old:
-                return self._with_boundary_values(engine, self.lookup(problem.solution), conditions)
-            read = self.lookup if id(terminal) in vital else self.guess
-            return read(actual.get(id(terminal), terminal))
-
-        slots = [slot(each) for each in problem.terminals[1:]]
+        self._assume_shapes(solve.engine)
+        conditions = [self._boundary_data(bc) for bc in solve.problem.bcs]
         load = self._weighted(solve.loads) if solve.loads else None
-        guess = self.guess(problem.solution) if engine.needs_guess else None
-        return self.add(SolveStep(engine, slots, conditions, load, guess, id(problem.solution)))
+        return SolveWriter(self, solve, conditions, load, replacements or {}).result()

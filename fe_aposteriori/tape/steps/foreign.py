@@ -1,5 +1,6 @@
 """A block that we do not know, run through its own methods on variables of its own."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Self
@@ -9,12 +10,21 @@ import numpy as np
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
-from ...exceptions import TapeError
+from ...exceptions import TapeError, TrustWarning
 from ...fields.arrays import Array, fill, to_array
 from ..reading import stock
 from ..reading.conversion import as_array, as_object, boxed, checkpoint_of, space_of
 from .array_steps import Linear
+from .builder import applies_itself
+from .solve_step import SHORT_OF_ROOT
 from .step import Pieces, Step, Variable
+
+# The share of its terms that a solve may leave in its residual, which is only a rough measure.
+LARGEST_RESIDUAL = 1e-3
+OWN_CONDITION = (
+    "A {name} has its own apply, set or zero, and data that depend on a control. The derivatives "
+    "assume that it imposes those data as a DirichletBC would."
+)
 
 
 class Foreign(Step):
@@ -37,6 +47,8 @@ class Foreign(Step):
         super().__init__(inputs, space_of(outputs[0].output) if len(outputs) == 1 else None)
         self.kind, self.field = type(blocks[-1]).__name__, id(outputs[0].output)
         self.is_solve = stock.is_solve(blocks[-1])
+        self._may_stop_short = self.is_solve and stock.may_stop_short(blocks[-1])
+        self._residual = 0.0
         self._make_private()
 
     def _make_private(self) -> None:
@@ -89,6 +101,8 @@ class Foreign(Step):
         with self._calling("replay"):
             self._blocks[-1].reset()
             self._blocks[-1].recompute()
+            if self._may_stop_short:
+                self._residual = stock.residual_share(self._blocks[-1])
         return self._gathered([checkpoint_of(each).copy() for each in self._outputs])
 
     def _prepare(self, slot: str, wanted: Sequence[bool]) -> None:
@@ -102,6 +116,17 @@ class Foreign(Step):
                 output.is_control_dependent = any(
                     each.is_control_dependent for each in block.get_dependencies()
                 )
+        self._warn_of_assumptions()
+
+    def _warn_of_assumptions(self) -> None:
+        """A stock solve differentiates its equation and its conditions, whatever was computed."""
+        if self._residual > LARGEST_RESIDUAL:
+            warnings.warn(SHORT_OF_ROOT.format(share=self._residual), TrustWarning, stacklevel=1)
+        for block in self._blocks[:-1]:
+            (condition,) = block.get_outputs()
+            if condition.is_control_dependent and applies_itself(condition.output):
+                name = type(condition.output).__name__
+                warnings.warn(OWN_CONDITION.format(name=name), TrustWarning, stacklevel=1)
 
     def _seed(self, slot: str, values: Array | None) -> None:
         count = len(self._outputs)

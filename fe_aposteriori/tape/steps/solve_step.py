@@ -7,13 +7,16 @@ For F(u, c) + b = 0 with Jacobian A = ∂F/∂u, adjoint λ and second-order adj
     second order   Aᵀ q = ν − Ḟ_uᵀ p,     and c receives −F_cᵀ q − Ḟ_cᵀ p
 
 where the dot on F differentiates along (u̇, ċ). Dirichlet data receives what the first-order and
-second-order equations leave over in the rows that it fixes.
+second-order equations leave over in the rows that it fixes. So does the first guess, in
+any null space. All this assumes that u is a root, which is measured where it is in doubt.
 """
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
+from ...exceptions import TrustWarning
 from ...fields.arrays import Array
 from ...operators.equation import SOLUTION
 from ...operators.forms import Curvature
@@ -22,9 +25,18 @@ from ...operators.solve_engine import SolveEngine
 from .form_steps import directions_of
 from .step import Pieces, Step, Variable, plus
 
+SHORT_OF_ROOT = (
+    "A solve stops short of the solution of its equation, by {share:.1g} of its size. The "
+    "derivatives are those of the equation, and so not those of what was computed. Let it "
+    "converge: tighten its tolerances, and do not limit its iterations."
+)
+
 
 class SolveStep(Step):
-    """Its inputs are the slots after u, each condition's data, any load, and any first guess."""
+    """Its inputs are the slots after u, each condition's data, any load, and any first guess.
+
+    With ``keeps_guess``, the part of the guess that lies in the null space has derivatives.
+    """
 
     kind = "solve"
     is_solve = True
@@ -37,26 +49,45 @@ class SolveStep(Step):
         load: Variable | None,
         guess: Variable | None,
         field: int,
+        keeps_guess: bool = False,
     ) -> None:
         optional = [each for each in (load, guess) if each is not None]
         super().__init__([*slots, *(d for d, _ in conditions), *optional], engine.equation.space)
         self.engine, self.cache, self.accuracy = engine, engine.cache, engine.accuracy
-        self.field, self.inert, self._slots = field, int(guess is not None), len(slots)
+        self._has_guess, self._keeps_guess = guess is not None, keeps_guess
+        self.field, self._slots = field, len(slots)
+        self.inert = int(self._has_guess and not keeps_guess)
+        self._is_root = True
         self._conditions = [(k, len(slots) + k, each[1]) for k, each in enumerate(conditions)]
         self._load = None if load is None else len(slots) + len(conditions)
         self.site: Site | None = None
 
-    def forward(self, values: list[Array]) -> Array:
-        engine, slots = self.engine, values[: self._slots]
-        guess = values[-1].copy() if self.inert else np.zeros(engine.equation.size)
+    def _start(self, values: list[Array]) -> tuple[Array, Array | None]:
+        """The first guess with the Dirichlet data, and the load."""
+        guess = values[-1].copy() if self._has_guess else np.zeros(self.engine.equation.size)
         for index, position, uniform in self._conditions:
-            engine.boundary.extend(index, values[position], uniform, into=guess)
-        start = engine.site([guess, *slots])
-        solution = engine.solve(
-            start, None if self._load is None else values[self._load], self.site
-        )
+            self.engine.boundary.extend(index, values[position], uniform, into=guess)
+        return guess, None if self._load is None else values[self._load]
+
+    def forward(self, values: list[Array]) -> Array:
+        guess, load = self._start(values)
+        start = self.engine.site([guess, *values[: self._slots]])
+        given = values[-1] if self._has_guess else None
+        solution, self._is_root = self.engine.solve(start, given, load, self.site)
         self.site = start.moved(SOLUTION, solution)
         return solution
+
+    def _warn_unless_root(self) -> None:
+        """Only derivatives need a root, so a run without them pays nothing."""
+        if self._is_root:
+            return
+        if not self.engine.shortfall:
+            assert self.seen is not None
+            self.engine.measure(self._site, *self._start(self.seen))
+        self._is_root = not self.engine.shortfall
+        if not self._is_root:
+            message = SHORT_OF_ROOT.format(share=self.engine.shortfall)
+            warnings.warn(message, TrustWarning, stacklevel=1)
 
     def release(self) -> None:
         super().release()
@@ -74,7 +105,10 @@ class SolveStep(Step):
         return self.output.or_zero(self.engine.push_forward(self._site, {SOLUTION: values}))
 
     def tangent(self, tangents: Pieces) -> Array | None:
+        self._warn_unless_root()
         directions = directions_of(tangents[: self._slots], first=1)
+        if self._keeps_guess and tangents[-1] is not None:
+            directions[SOLUTION] = self.engine.linear.in_null_space(tangents[-1])
         for index, position, uniform in self._conditions:
             if (tangent := tangents[position]) is not None:
                 lifted = directions.setdefault(SOLUTION, np.zeros(self.engine.equation.size))
@@ -86,6 +120,7 @@ class SolveStep(Step):
         return np.subtract(directions.get(SOLUTION, 0.0), change, out=change)
 
     def adjoint(self, adjoint: Array, wanted: Sequence[bool]) -> Pieces:
+        self._warn_unless_root()
         self.multiplier = self.engine.linear.solve(self._site, adjoint, transpose=True)
         return self._distribute(adjoint, self.multiplier, None, wanted)
 
@@ -133,4 +168,6 @@ class SolveStep(Step):
                 pieces[position] = self.engine.boundary.restrict(index, left_over, uniform)
         if self._load is not None and wanted[self._load]:
             pieces[self._load] = -multiplier
+        if self._keeps_guess and wanted[-1]:
+            pieces[-1] = self.engine.linear.in_null_space(rhs)
         return pieces
