@@ -6,8 +6,8 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import assemble, dx, grad, inner
-from pyadjoint import Control, ReducedFunctional
-from support import run_python
+from firedrake.adjoint import Control, ReducedFunctional
+from support import ROOT, run_python
 
 import fe_aposteriori as fa
 from fe_aposteriori.tape.blocks import recording
@@ -42,7 +42,7 @@ def model(equation, parameters, how="call", condition=fd.DirichletBC, steered=Fa
     def cost(m):
         u, trial = fd.Function(rod()).assign(0.5 * m), fd.TrialFunction(rod())
         load, bc = 9 * m * fd.TestFunction(rod()) * dx, condition(rod(), m, 1)
-        forms = {"Jp": diffusion(1 + m**2, trial) * 2} if steered else {}
+        forms = {"Jp": 2 * diffusion(1 + m**2, trial)} if steered else {}
         if equation in ("linear", "matrix"):
             a = diffusion(1 + m**2 if equation == "matrix" else 1, trial)
             posed, problem = a == load, fd.LinearVariationalProblem(a, load, u, bc, forms.get("Jp"))
@@ -74,7 +74,7 @@ def accelerated(cost, recorded_at=0.0):
 def compare(cost, recorded_at=0.0):
     """The value and its derivatives, away from the recorded point."""
     functional, step = accelerated(cost, recorded_at), 1e-3
-    point, direction = field(lambda x: 1 + x), field(lambda x: 1 - 3 * x * x)
+    point, direction = field(lambda x: 1 + x), field(lambda x: 2 - x * x)
     moved = (fd.Function(rod()).assign(point + k * step * direction) for k in (-1, 0, 1))
     below, value, above = map(cost, moved)
     slope, curvature = (above - below) / (2 * step), (above - 2 * value + below) / step**2
@@ -84,13 +84,13 @@ def compare(cost, recorded_at=0.0):
     assert assemble(functional.hessian(direction)(direction)) == pytest.approx(curvature, rel=2e-5)
 
 
-def gradient(cost):
-    functional = accelerated(cost)
+def gradient(cost, recorded_at=0.0):
+    functional = accelerated(cost, recorded_at)
     functional(field(lambda x: 1 + x))
     return functional.derivative()
 
 
-DAMPED = TWO_STEPS | {"snes_linesearch_damping": 0.6}
+DAMPED = TWO_STEPS | {"snes_linesearch_type": "basic", "snes_linesearch_damping": 0.6}
 WRITTEN_OUT = {
     "Jacobi sweeps": model("linear", JACOBI),
     "Jacobi sweeps, control in the matrix": model("matrix", JACOBI, "object"),
@@ -157,7 +157,7 @@ SHORT = {
 @pytest.mark.parametrize("name", SHORT)
 def test_any_other_solve_that_stops_short_says_so(name):
     with pytest.warns(fa.TrustWarning, match="stops short"):
-        gradient(SHORT[name])
+        gradient(SHORT[name], recorded_at=0.5)
 
 
 def test_a_preconditioner_without_a_derivative_is_refused():
@@ -169,6 +169,30 @@ def test_a_stock_block_that_converges_raises_no_doubt():
     watched = gradient(model("newton", TIGHT, "object", pre_function_callback=quiet))
     plain = gradient(model("newton", TIGHT))
     np.testing.assert_allclose(watched.dat.data_ro, plain.dat.data_ro, rtol=1e-7)
+
+
+def test_a_stock_block_does_not_keep_the_matrix_of_another_control():
+    def cost(m):
+        u, load = fd.Function(rod()), 9 * m * fd.TestFunction(rod()) * dx
+        a = diffusion(1 + m**2, fd.TrialFunction(rod()))
+        problem = fd.LinearVariationalProblem(a, load, u, constant_jacobian=True)
+        fd.LinearVariationalSolver(problem, post_function_callback=quiet).solve()
+        return assemble(u**4 * dx)
+
+    compare(cost)
+
+
+@pytest.mark.parametrize("parameters", [JACOBI, GAUSS_SEIDEL])
+def test_time_steps_that_start_from_the_last_state(parameters):
+    def cost(m):
+        u, old = fd.Function(rod()), fd.Function(rod()).assign(m)
+        a, load = diffusion(1, fd.TrialFunction(rod())), 9 * old * fd.TestFunction(rod()) * dx
+        for _ in range(3):
+            fd.solve(a == load, u, solver_parameters=parameters)
+            old.assign(u)
+        return assemble(u**4 * dx)
+
+    compare(cost)
 
 
 class Doubled(fd.DirichletBC):
@@ -234,7 +258,8 @@ def test_solves_that_differ_only_in_their_subdomain_data():
 
 
 def test_on_two_ranks():
-    run_python(__file__, ranks=2)
+    script = f"import runpy; runpy.run_path({__file__!r}, run_name='__main__')"
+    run_python("-m", "mpi4py", "-c", script, ranks=2, cwd=ROOT / "tests")
 
 
 if __name__ == "__main__":

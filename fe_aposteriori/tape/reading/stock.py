@@ -239,6 +239,20 @@ class Solves:
         return StockSolve(problem, loads, is_linear and any(u in s.coefficients() for s in sides))
 
 
+def in_constant_matrix(block: Block) -> list[Terminal]:
+    """What the Jacobian of a solver object holds, if the solver assembles it only once."""
+    if not solver_identity(block) or not isinstance(block.problem_J, ufl.Form):
+        return []
+    is_constant = block._ad_solvers["forward_nlvs"]._problem._constant_jacobian
+    return terminals_of(block.problem_J) if is_constant else []
+
+
+def outdate_matrix(block: Block) -> None:
+    """As a replay of the whole tape does."""
+    block._ad_solvers["forward_nlvs"].invalidate_jacobian()
+    block._ad_solvers["update_adjoint"] = True
+
+
 def may_stop_short(block: Block) -> bool:
     """Whether a solve's options leave open that its result is no root of its equation."""
     given, space = block.forward_kwargs, block.function_space
@@ -286,6 +300,8 @@ def private_copies(
         other._dependencies = [own(each) for each in block.get_dependencies()]
         other._outputs = [own(each) for each in block.get_outputs()]
         other.adj_state = None
+        if is_solve(block):  # Its second-order solve is a call, which takes no callbacks.
+            other.adj_kwargs = {k: v for k, v in block.adj_kwargs.items() if "callback" not in k}
         if KINDS.get(type(block)) == "condition":
             other._outputs[0].checkpoint = next(iter(other._dependencies), None)
     return copies, private

@@ -49,6 +49,9 @@ class Foreign(Step):
         self.is_solve = stock.is_solve(blocks[-1])
         self._may_stop_short = self.is_solve and stock.may_stop_short(blocks[-1])
         self._residual = 0.0
+        in_matrix = set(map(id, stock.in_constant_matrix(blocks[-1])))
+        varying = (id(source.output) for source, each in zip(sources, inputs) if each.varies)
+        self._has_stale_matrix = not in_matrix.isdisjoint(varying)
         self._make_private()
 
     def _make_private(self) -> None:
@@ -89,6 +92,21 @@ class Foreign(Step):
             for mesh, shape in zip(meshes, shapes):
                 fill(mesh.coordinates, shape)
 
+    @contextmanager
+    def _with_boundary_data(self) -> Iterator[None]:
+        """A solver object's block reads its Dirichlet data from the user's fields, not the tape."""
+        conditions = self._blocks[:-1] if stock.solver_identity(self._blocks[-1]) else []
+        sources = dict.fromkeys(each for block in conditions for each in block.get_dependencies())
+        data = [each for each in sources if isinstance(each.output, fd.Function | fd.Constant)]
+        present = [to_array(each.output) for each in data]
+        try:
+            for each in data:
+                fill(each.output, checkpoint_of(each))
+            yield
+        finally:
+            for each, values in zip(data, present):
+                fill(each.output, values)
+
     def _gathered(self, arrays: list[Array]) -> Array:
         return arrays[0] if len(arrays) == 1 else boxed(*arrays)
 
@@ -98,7 +116,9 @@ class Foreign(Step):
         for output in self._outputs:
             is_field = isinstance(output.output, fd.Function | fd.Cofunction)
             output.checkpoint = fd.Function(output.output.function_space()) if is_field else None
-        with self._calling("replay"):
+        if self._has_stale_matrix:
+            stock.outdate_matrix(self._blocks[-1])
+        with self._calling("replay"), self._with_boundary_data():
             self._blocks[-1].reset()
             self._blocks[-1].recompute()
             if self._may_stop_short:

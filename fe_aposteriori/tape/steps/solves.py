@@ -134,7 +134,7 @@ class SolveWriter:
 
     def __post_init__(self) -> None:
         problem, host = self.solve.problem, self.host
-        self._engine, self._space = self.solve.engine, self.solve.engine.equation.space
+        self._engine, self._space = self.solve.engine, problem.solution.function_space()
         vital = set(
             map(id, problem.terminals if self.solve.inner else problem.terminals_by_form[0])
         )
