@@ -264,6 +264,4 @@ def test_on_two_ranks():
 
 if __name__ == "__main__":
     compare(WRITTEN_OUT["Jacobi sweeps, control in the matrix"])
-    compare(WRITTEN_OUT["symmetric Gauss-Seidel"])
-    test_a_solve_keeps_the_part_of_its_guess_in_the_null_space(False, False)
     test_any_other_solve_that_stops_short_says_so("loose Krylov")
