@@ -256,6 +256,8 @@ def outdate_matrix(block: Block) -> None:
 def may_stop_short(block: Block) -> bool:
     """Whether a solve's options leave open that its result is no root of its equation."""
     given, space = block.forward_kwargs, block.function_space
+    if isinstance(block.lhs, fd.slate.TensorBase):
+        return False  # Its residual cannot be formed from the tape.
     if any(given.get(name) is not None for name in NULL_SPACES[:2]):
         return False  # A load need not be consistent.
     if any("callback" in name and value for name, value in given.items()):
