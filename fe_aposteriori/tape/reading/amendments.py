@@ -14,6 +14,7 @@ from ...operators.boundary import Boundary, Data, condition_key
 from ...operators.library import Library
 from ...operators.slots import space_key, terminals_of
 from ..steps.array_steps import Linear, merge, same
+from ..steps.solves import with_boundary_values
 from ..steps.step import Variable
 from . import stock
 from .conversion import space_of
@@ -201,7 +202,7 @@ class Amended(History):
             self._spoilt[target] = STATE_OVERWRITTEN
             return
         conditions = [self.boundary_data(data, condition.function_space())]
-        result = self.with_boundary_values(boundary, self._now(target), conditions)
+        result = self.add(with_boundary_values(boundary, self._now(target), conditions))
         self.note_recovered(result, "a condition's apply")
         if whole:
             result = self.add(merge(self.lookup(whole[0]), whole[1], result))

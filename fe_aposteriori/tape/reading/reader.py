@@ -23,6 +23,7 @@ from ..steps.array_steps import Arithmetic, Linear, Mark, Refused, merge, select
 from ..steps.builder import Solve, Unsupported, prepare
 from ..steps.foreign import Foreign
 from ..steps.form_steps import FieldStep
+from ..steps.solves import with_boundary_values
 from ..steps.step import Variable
 from ..sweeps.program import MOVED_MESH, Copies
 from . import stock
@@ -331,12 +332,9 @@ class Reader(Amended):
         """``assemble`` puts zeros in their rows, or else their data."""
         given = self._keywords["bcs"]
         conditions = stock.dirichlet(given)
-        is_usual = self._keywords.get("current_state") is None and not self._keywords.get(
-            "diagonal"
-        )
-        if not is_usual or len(conditions) != len(
-            list(given if isinstance(given, Iterable) else [given])
-        ):
+        count = len(list(given)) if isinstance(given, Iterable) else 1
+        has_state = self._keywords.get("current_state") is not None
+        if has_state or self._keywords.get("diagonal") or len(conditions) != count:
             raise Refusal("The tape drops an EquationBC, current_state= or diagonal= of assemble.")
         if load.space is None:
             return load
@@ -344,7 +342,8 @@ class Reader(Amended):
         data = [Data(ufl.zero()) if zeros else self.data_in(bc) for bc in conditions]
         values = [self.boundary_data(d, bc.function_space()) for d, bc in zip(data, conditions)]
         self.note_recovered(load, "the conditions that were given to assemble")
-        return self.with_boundary_values(self.boundary_of(load.space, conditions), load, values)
+        boundary = self.boundary_of(load.space, conditions)
+        return self.add(with_boundary_values(boundary, load, values))
 
     def _left_by(self, source: BlockVariable, what: str) -> Variable:
         """The values of a field that a block writes only in part."""
@@ -373,7 +372,7 @@ class Reader(Amended):
     def _solve_block(self, block: Block) -> Variable:
         self._require_still(block)
         if (solve := self._solves.get(key := stock.solver_identity(block) or 0)) is None:
-            found = self._stock_solves.read(block)
+            found = self._stock_solves.read(block, self._keywords)
             parameters = self._compiler_parameters(found.problem.compiler_parameters)
             problem = replace(found.problem, compiler_parameters=parameters)
             solve = prepare(self.library, problem, found.loads, found.reads_old)

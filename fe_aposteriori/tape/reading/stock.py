@@ -19,9 +19,9 @@ from pyadjoint.adjfloat import AdjFloatExprBlock, Operator
 from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
 
-from ...fields.arrays import Array, Field, to_array
-from ...operators import settings
-from ...operators.equation import Problem
+from ...fields.arrays import Array, Field, function, inner, to_array
+from ...operators import settings, stopping
+from ...operators.equation import NULL_SPACES, Problem
 from ...operators.matrices import Parameters
 from ...operators.slots import Terminal, terminals_of
 from ..steps.builder import Loads, Unsupported, split_residual
@@ -44,7 +44,14 @@ KINDS: dict[type, str] = {
     firedrake_blocks.SolveVarFormBlock: "solve",
     firedrake_blocks.SubfunctionBlock: "part",
 }
-SOLVER_KEYWORDS = ("nullspace", "transpose_nullspace", "near_nullspace", "appctx")
+PROJECTION = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "bjacobi", "sub_pc_type": "icc"}
+SOLVER_KEYWORDS = (*NULL_SPACES, "appctx")
+# The others that are read, and those that leave the root as it is. Any other is not compiled.
+KNOWN_KEYWORDS = (
+    *SOLVER_KEYWORDS,
+    *("J", "Jp", "bcs", "form_compiler_parameters", "options_prefix", "pre_apply_bcs"),
+    *("solver_parameters", "objective", "restrict", "ad_block_tag", "annotate"),
+)
 
 
 def has_schedule(tape: Tape) -> bool:
@@ -151,6 +158,16 @@ def writes_a_subset(block: Block, keywords: Mapping[str, object]) -> bool:
     return "subset" in keywords
 
 
+def _rough_projection(block: Block, given: dict) -> dict[str, object]:
+    """The solver of a projection, if it may stop short. A discontinuous space needs none."""
+    space = block.function_space
+    is_local = len(space) == 1 and space.finat_element.is_dg()
+    parameters = PROJECTION | dict(given.get("solver_parameters") or {})
+    if is_local and given.get("use_slate_for_inverse", True):
+        return {}
+    return {} if stopping.krylov_converges(parameters) else {"solver_parameters": parameters}
+
+
 def keywords_of(block: Block, caller: FrameType | None) -> dict[str, object]:
     """Those that a block drops, from the frame of Firedrake's wrapper that is recording it."""
     module = caller.f_globals.get("__name__", "") if caller else ""
@@ -162,12 +179,13 @@ def keywords_of(block: Block, caller: FrameType | None) -> dict[str, object]:
         given |= zip(("subset", "allow_missing_dofs"), local.get("args", ()))
         return {name: given[name] for name in ("subset",) if given.get(name) is not None}
     if kind is firedrake_blocks.NonlinearVariationalSolveBlock:
-        return {"form_compiler_parameters": local["problem"].form_compiler_parameters}
+        problem = local["problem"]
+        return {"form_compiler_parameters": problem.form_compiler_parameters, "Jp": problem.Jp}
     if kind is firedrake_blocks.ProjectBlock:
         parameters = dict(given.get("form_compiler_parameters") or {})
         if given.get("quadrature_degree") is not None:
             parameters["quadrature_degree"] = given["quadrature_degree"]
-        return {"form_compiler_parameters": parameters}
+        return {"form_compiler_parameters": parameters} | _rough_projection(block, given)
     if kind is firedrake_blocks.AssembleBlock:
         return {"form_compiler_parameters": None} | given
     return {}
@@ -222,10 +240,18 @@ class Solves:
         ]
         return {id(o["_ad_solvers"]): o["_ad_problem"] for o in owners if "_ad_problem" in o}
 
-    def read(self, block: Block) -> StockSolve:
+    def _living_preconditioner(self, block: Block) -> ufl.Form | None:
+        original = self._living_problems.get(id(block._ad_solvers))
+        is_gone = block.func.comm.allreduce(original is None)
+        return None if is_gone or original is None else original.Jp
+
+    def read(self, block: Block, seen: Mapping[str, object]) -> StockSolve:
+        """``seen`` are the keywords that the block has dropped, if its recording was watched."""
         keywords = dict(block.forward_kwargs)
-        if any("callback" in name and value for name, value in keywords.items()):
-            raise Unsupported("a callback")
+        keywords |= {name: seen[name] for name in ("Jp", "solver_parameters") if name in seen}
+        for name, value in keywords.items():
+            if name not in KNOWN_KEYWORDS and value is not None:
+                raise Unsupported("a callback" if "callback" in name else f"the keyword {name}")
         read = self._of_solver if solver_identity(block) else self._of_call
         return read(block, keywords, {name: keywords.get(name) for name in SOLVER_KEYWORDS})
 
@@ -236,10 +262,8 @@ class Solves:
             raise Unsupported("an assembled matrix")
         parameters = settings.silent(replica.parameters)
         preconditioner = None
-        if not settings.is_factorisation(parameters, space):
-            original = self._living_problems.get(id(block._ad_solvers))
-            if not space.comm.allreduce(original is None):
-                preconditioner = original.Jp  # type: ignore[union-attr]
+        if stopping.fixed_steps(parameters) or not settings.is_factorisation(parameters, space):
+            preconditioner = given["Jp"] if "Jp" in given else self._living_preconditioner(block)
         form, loads = split_residual(residual)
         problem = Problem(
             form,
@@ -252,6 +276,7 @@ class Solves:
             compiler_parameters(residual),
             keywords,
             refines=True,
+            pre_apply_bcs=given.get("pre_apply_bcs", True),
         )
         return StockSolve(problem, loads, problem.is_linear and problem.reads_old_solution())
 
@@ -284,9 +309,61 @@ class Solves:
             chosen_parameters(given.get("form_compiler_parameters")),
             keywords,
             refines=True,
+            pre_apply_bcs=given.get("pre_apply_bcs", True),
         )
         sides = [each for each in (left, right) if isinstance(each, ufl.BaseForm)]
         return StockSolve(problem, loads, is_linear and any(u in s.coefficients() for s in sides))
+
+
+def in_constant_matrix(block: Block) -> list[Terminal]:
+    """What the Jacobian of a solver object holds, if the solver assembles it only once."""
+    if not solver_identity(block) or not isinstance(block.problem_J, ufl.Form):
+        return []
+    is_constant = block._ad_solvers["forward_nlvs"]._problem._constant_jacobian
+    return terminals_of(block.problem_J) if is_constant else []
+
+
+def outdate_matrix(block: Block) -> None:
+    """As a replay of the whole tape does."""
+    block._ad_solvers["forward_nlvs"].invalidate_jacobian()
+    block._ad_solvers["update_adjoint"] = True
+
+
+def may_stop_short(block: Block) -> bool:
+    """Whether a solve's options leave open that its result is no root of its equation."""
+    given, space = block.forward_kwargs, block.function_space
+    if isinstance(block.lhs, fd.slate.TensorBase):
+        return False  # Its residual cannot be formed from the tape.
+    if any(given.get(name) is not None for name in NULL_SPACES[:2]):
+        return False  # A load need not be consistent.
+    if any("callback" in name and value for name, value in given.items()):
+        return True
+    is_linear = len(block.lhs.arguments()) == 2
+    if solver_identity(block):
+        is_linear = block._ad_solvers["forward_nlvs"]._problem.is_linear
+    parameters = settings.with_defaults(
+        given.get("solver_parameters"), space, linear=is_linear, prefix=given.get("options_prefix")
+    )
+    if is_linear and parameters.get("snes_type") == "ksponly":
+        is_exact = settings.is_factorisation(parameters, space) and given.get("Jp") is None
+        return not (is_exact or stopping.krylov_converges(parameters))
+    return not stopping.newton_converges(parameters)
+
+
+def residual_share(block: Block) -> float:
+    """What a solve that was just replayed leaves of the terms in its solution."""
+    solution = block.get_outputs()[0].saved_output
+    form, space = block._create_F_form(), block.function_space
+    if len(form.arguments()) != 1:
+        return 0.0
+    halved = function(space, to_array(solution) / 2)
+    residuals = [fd.assemble(each) for each in (form, ufl.replace(form, {solution: halved}))]
+    for bc in block.bcs:
+        for residual in residuals:
+            bc.extract_form("F").zero(residual)
+    left, other = map(to_array, residuals)
+    scale = 4 * inner(space, other - left, other - left)
+    return (inner(space, left, left) / scale) ** 0.5 if scale else 0.0
 
 
 def private_copies(
@@ -301,6 +378,8 @@ def private_copies(
         other._dependencies = [own(each) for each in block.get_dependencies()]
         other._outputs = [own(each) for each in block.get_outputs()]
         other.adj_state = None
+        if is_solve(block):  # Its second-order solve is a call, which takes no callbacks.
+            other.adj_kwargs = {k: v for k, v in block.adj_kwargs.items() if "callback" not in k}
         if KINDS.get(type(block)) == "condition":
             other._outputs[0].checkpoint = next(iter(other._dependencies), None)
     return copies, private
