@@ -49,7 +49,7 @@ BORROWED = {
         "_generate_code_from_global_kernel",
         "_ldargs",
     },
-    "fe_aposteriori.operators.interpolation": {"_get_callable"},
+    "fe_aposteriori.operators.interpolation_target": {"_get_callable"},
 }
 
 

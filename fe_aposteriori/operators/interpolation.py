@@ -1,39 +1,61 @@
 """An interpolation of an expression with its derivatives, each derived and compiled once.
 
-Adjoints are transposed matrices. Firedrake 2026.10 caches its adjoint kernels without regard to
-whether the dual argument is older than the coefficients, and so can swap the two.
+Values and tangents come from Firedrake's kernels. Adjoints are transposed matrices, one for each
+pair of a sub-space of a field and a sub-space of the result. Each must reproduce the tangent kernel
+on a probe. Where one does not, or Firedrake has none, it is recovered from that kernel's action.
+
+Firedrake's adjoint kernels would not do. They average the cells around a node. And 2026.10 caches
+them without regard to whether the dual argument is older than the coefficients, so can swap the
+two.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.petsc import PETSc
-from pyadjoint import no_annotations, stop_annotating
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import has_type
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.domain import extract_domains
 
-from ..fields.arrays import Array, Layout, Space, fill, function, local_size, to_array, view
-from ..fields.cells import mesh_of
+from ..fields.arrays import Array, Layout, Space, fill, is_real, local_size, parts_of, view
 from .forms import Curvature
+from .interpolation_target import Expression, Jacobian, Kernel, Options, Target
 from .matrices import Matrix
 from .operator_cache import OperatorCache
+from .probing import agree, recovered_matrix, scattered
 from .sites import Fingerprints, Geometry, Site
 from .slots import Slots, Terminal, along_constant, is_uniform
 
-Expression: TypeAlias = ufl.classes.Expr
+
+def _split(expression: Expression, space: Space) -> list[Expression]:
+    """Its components, gathered for each sub-space."""
+    if len(space) == 1:
+        return [expression]
+    components = (expression[k] for k in range(space.value_size))
+    gathered = ([next(components) for _ in range(part.value_size)] for part in space)
+    pairs = zip(gathered, space)
+    return [ufl.as_tensor(np.reshape(own, part.value_shape)) for own, part in pairs]
 
 
-def _has_jumps(expression: Expression, terminals: Sequence[Terminal]) -> bool:
-    fields = [each for each in terminals if not is_uniform(each)]
-    elements = [part.ufl_element() for each in fields for part in each.function_space()]
-    lowered = expand_derivatives(apply_algebra_lowering(expression))
-    return has_type(lowered, ufl.classes.Grad) or not all(e in fd.H1 for e in elements)
+def _trial_function(parts: Sequence[Space], index: int) -> Expression:
+    """That of one sub-space, with zeros for the others."""
+    trial = fd.TrialFunction(parts[index])
+    if len(parts) == 1:
+        return trial
+    own = [trial[each] for each in np.ndindex(trial.ufl_shape)]
+    padded = (own if k == index else [0] * part.value_size for k, part in enumerate(parts))
+    return ufl.as_vector([component for each in padded for component in each])
+
+
+@dataclass(frozen=True)
+class _Block:
+    """The derivative of a sub-space of the result by one of a field, before it is given values."""
+
+    derivative: Expression
+    assemble: Callable[[], Jacobian] | None
+    probe: Array
+    depends: tuple[int, ...]
 
 
 class Interpolation:
@@ -44,7 +66,7 @@ class Interpolation:
         expression: Expression,
         terminals: Sequence[Terminal],
         space: Space,
-        options: Mapping[str, object],
+        options: Options,
         geometries: Sequence[Geometry],
         cache: OperatorCache,
     ) -> None:
@@ -52,135 +74,176 @@ class Interpolation:
         self.expression = ufl.replace(expression, dict(zip(terminals, self.slots.items)))
         self.fingerprints, self.options = Fingerprints(geometries), options
         self._layout = Layout([space])
-        self._result = fd.Function(space)
-        self._depends: dict[int, tuple[int, ...]] = {}
-        self._runs: dict[Hashable, tuple[Callable[[], object], Expression] | None] = {}
+        self._kernels: dict[Hashable, Kernel | None] = {}
+        self._blocks: dict[Hashable, _Block | None] = {}
+        self._sources: dict[int, Layout] = {}
+        field = self.expression
+        self._is_plain = (
+            isinstance(field, fd.Function)
+            and not is_uniform(field)
+            and len(field.function_space()) == len(space) == 1
+        )
 
-    def _prepared(
-        self, key: Hashable, derive: Callable[[], Expression], as_matrix: bool = False
-    ) -> tuple[Callable[[], object], Expression] | None:
-        if key not in self._runs:
-            with stop_annotating():
-                expression, options = derive(), dict(self.options)
-                if key != "value" and options.get("default_missing_val"):
-                    options["default_missing_val"] = 0.0
-                if key != "value" and isinstance(expression, ufl.classes.Zero):
-                    self._runs[key] = None
-                    return None
-                space = self._broken[0] if as_matrix and self._broken else self.space
-                interpolator = fd.get_interpolator(fd.interpolate(expression, space, **options))
-                target = {"mat_type": "aij"} if as_matrix else {"tensor": self._result}
-                # Between mixed spaces, Firedrake fails on its own default for the conditions.
-                self._runs[key] = (interpolator._get_callable(bcs=(), **target), expression)
-        return self._runs[key]
+    @cached_property
+    def _value(self) -> Kernel:
+        return Kernel(self.expression, self.space, self.options)
 
-    @no_annotations
-    def _field(self, key: Hashable, derive: Callable[[], Expression], start: float = 0.0) -> Array:
-        fill(self._result, np.full(self._layout.size, start))
-        prepared = self._prepared(key, derive)
-        return to_array(prepared[0]() if prepared else self._result)
+    @cached_property
+    def targets(self) -> list[Target]:
+        pairs = zip(_split(self.expression, self.space), parts_of(self.space))
+        return [Target(own, part, self.options) for own, part in pairs]
+
+    def site(self, values: Sequence[Array]) -> Site:
+        return Site(values)
 
     def evaluate(self, site: Site) -> Array:
         """Unknowns outside a subset are zero."""
         self.slots.load(site.values)
-        return self._field("value", lambda: self.expression)
+        return self._value()
+
+    def leaves_unknowns(self, reads_result: bool) -> bool:
+        """Whether it may leave some unknowns of the field that it is written into."""
+        if reads_result and len(self.space) == 1:
+            return False  # Firedrake then writes into a new field, and copies all of that.
+        is_partial = "subset" in self.options or "allow_missing_dofs" in self.options
+        return is_partial or any(target.misses_points for target in self.targets)
 
     @cached_property
     def untouched(self) -> Array:
         """Which unknowns keep the values that they had."""
-        low, high = (self._field("value", lambda: self.expression, start) for start in (0.0, 1.0))
-        return (low == 0.0) & (high == 1.0)
-
-    @cached_property
-    def _broken(self) -> tuple[Space, Array] | None:
-        """Where cells disagree on a node, the last to write wins, but a matrix would sum them.
-
-        So matrices lead to the broken space, and these are its unknowns that win.
-        """
-        element, mesh = self.space.ufl_element(), mesh_of(self.space)
-        if (
-            len(self.space) > 1
-            or element not in fd.H1
-            or is_uniform(self._result)
-            or any(each is not mesh for each in extract_domains(self.expression))
-            or not _has_jumps(self.expression, self.slots.items)
-        ):
-            return None
-        broken = self.space.broken_space()
-        numbers = function(broken, np.arange(local_size(broken), dtype=float))
-        winners = fd.assemble(fd.interpolate(numbers, self.space, **self.options))
-        return broken, view(winners).round().astype(int)
+        return (self._value(start=0.0) == 0.0) & (self._value(start=1.0) == 1.0)
 
     def _derivative(self, expression: Expression, slot: int, direction: Terminal) -> Expression:
-        if isinstance(item := self.slots[slot], fd.Constant):
-            return along_constant(expression, item, direction, mesh_of(self.space))
+        item = self.slots[slot]
+        if isinstance(item, fd.Constant):
+            return along_constant(expression, item, direction, self.targets[0].space.mesh())
         return expand_derivatives(ufl.derivative(expression, item, direction))
 
-    def _along(self, slots: tuple[int, ...]) -> Expression:
-        terms = [self._derivative(self.expression, k, self.slots.direction(k)) for k in slots]
-        return sum(terms[1:], start=terms[0])
+    def _along(self, row: int, slots: Sequence[int]) -> Expression:
+        """A target's expression, or its derivative along the directions of some slots."""
+        expression = self.targets[row].expression
+        terms = [self._derivative(expression, k, self.slots.direction(k)) for k in slots]
+        return sum(terms[1:], start=terms[0]) if terms else expression
 
     def _load(self, site: Site, directions: Mapping[int, Array]) -> None:
         self.slots.load(site.values)
         for slot, values in directions.items():
             fill(self.slots.direction(slot), values)
 
-    def _matrix(self, site: Site, slot: int, along: Mapping[int, Array]) -> Matrix | None:
-        """The derivative by a slot, of the expression or of its derivative along some others."""
+    def _by(self, row: int, slot: int, along: Sequence[int]) -> Expression:
+        return self._derivative(self._along(row, along), slot, self.slots.direction(slot, "probe"))
 
-        def derive() -> Expression:
-            expression = self._along(tuple(along)) if along else self.expression
-            trial = fd.TrialFunction(self.slots[slot].function_space())
-            return self._derivative(expression, slot, trial)
+    def _tangent(self, row: int, slot: int | None, along: tuple[int, ...]) -> Array:
+        """Of one target, along the directions that are loaded, and then along a slot's probe."""
+        key, target = (row, slot, along), self.targets[row]
+        if key not in self._kernels:
+            derived = self._along(row, along) if slot is None else self._by(row, slot, along)
+            self._kernels[key] = target.kernel(derived)
+        kernel = self._kernels[key]
+        return kernel() if kernel else np.zeros(local_size(target.space))
 
-        if (prepared := self._prepared(kind := (slot, *along), derive, as_matrix=True)) is None:
+    def _source(self, slot: int) -> Layout:
+        if slot not in self._sources:
+            self._sources[slot] = Layout(parts_of(self.slots[slot].function_space()))
+        return self._sources[slot]
+
+    def _block(self, row: int, slot: int, column: int, along: tuple[int, ...]) -> _Block | None:
+        key = (row, slot, column, along)
+        if key not in self._blocks:
+            parts, self._blocks[key] = self._source(slot).spaces, None
+            trial = {self.slots.direction(slot, "probe"): _trial_function(parts, column)}
+            derivative = expand_derivatives(ufl.replace(self._by(row, slot, along), trial))
+            if ufl.algorithms.extract_arguments(derivative):
+                self._blocks[key] = _Block(
+                    derivative,
+                    self.targets[row].assembler(derivative, parts[column]),
+                    scattered(np.arange(local_size(parts[column])), self.space.comm.rank),
+                    self.slots.used_in(derivative),
+                )
+        return self._blocks[key]
+
+    def _jacobian(
+        self, site: Site, row: int, slot: int, column: int, along: Mapping[int, Array]
+    ) -> Jacobian | None:
+        """The caller owns those of second derivatives, and the cache all others."""
+        block = self._block(row, slot, column, tuple(along))
+        if block is None:
             return None
-        run, expression = prepared
 
-        @no_annotations
-        def build(spare: Matrix | None) -> Matrix:
+        def action(values: Array) -> Array:
+            if self._is_plain and not self.options.get("default_missing_val"):
+                return self.evaluate(Site([values]))  # Another kernel would locate points again.
+            source = self._source(slot)
+            pieces = [values if k == column else None for k in range(len(source.spaces))]
+            fill(self.slots.direction(slot, "probe"), source.join_pieces(pieces))
+            return self._tangent(row, slot, tuple(along))
+
+        def build(spare: Jacobian | None) -> Jacobian:
             self._load(site, along)
-            assembled = run()
-            assert isinstance(assembled, PETSc.Mat)
-            return Matrix(expression, assembled.copy())
+            if block.assemble:
+                jacobian = block.assemble()
+                # At every point, since a wrong matrix may look right where a field is zero.
+                if agree(jacobian.apply(block.probe), action(block.probe), self.space.comm):
+                    return jacobian
+                jacobian.destroy()
+            recovered = recovered_matrix(action, len(block.probe), self.space.comm)
+            return Jacobian(Matrix(block.derivative, recovered))
 
         if along:
             return build(None)
-        if slot not in self._depends:
-            self._depends[slot] = self.slots.used_in(expression)
-        key = self.fingerprints.of(site, self._depends[slot])
-        return self.cache.find((self, kind), key) or self.cache.add((self, kind), key, build)
+        kind, key = (self, (row, slot, column)), self.fingerprints.of(site, block.depends)
+        return self.cache.find(kind, key) or self.cache.add(kind, key, build)
 
     def push_forward(self, site: Site, directions: Mapping[int, Array]) -> Array | None:
-        slots = tuple(directions)
-        is_plain = isinstance(self.expression, fd.Function) and not is_uniform(self.expression)
-        if is_plain and not self._broken and (matrix := self._matrix(site, 0, {})):
-            return matrix.apply(directions[0])
+        if not directions:
+            return None
+        jacobian = self._jacobian(site, 0, 0, 0, {}) if self._is_plain else None
+        if jacobian:
+            return jacobian.apply(directions[0])
         self._load(site, directions)
-        return self._field(("tangent", slots), lambda: self._along(slots))
+        rows = range(len(self.targets))
+        return np.concatenate([self._tangent(row, None, tuple(directions)) for row in rows])
+
+    def _onto_numbers(
+        self, site: Site, slot: int, entries: range, weight: Array, along: Mapping[int, Array]
+    ) -> Array:
+        """The pull-back to the few unknowns of a ``Constant`` or a ``Real``, by a tangent each."""
+        self._load(site, along)
+        probe, components = self.slots.direction(slot, "probe"), []
+        for entry in entries:
+            fill(probe, np.eye(1, len(view(probe)), entry)[0])
+            changes = [self._tangent(row, slot, tuple(along)) for row in range(len(self.targets))]
+            components.append(self._layout.dot(np.concatenate(changes), weight))
+        return np.array(components)
+
+    def _onto_field(
+        self, site: Site, slot: int, column: int, weight: Array, along: Mapping[int, Array]
+    ) -> Array | None:
+        result = None
+        weights = self._layout.split_parts(weight) if len(self.targets) > 1 else [weight]
+        for row, own in enumerate(weights):
+            jacobian = self._jacobian(site, row, slot, column, along)
+            if jacobian is None:
+                continue
+            term = jacobian.apply_transpose(own)
+            result = term if result is None else result + term
+            if along:
+                jacobian.destroy()
+        return result
 
     def _pull_back(
         self, site: Site, slot: int, weight: Array, along: Mapping[int, Array]
     ) -> Array | None:
         if is_uniform(self.slots[slot]):
-            unit, components = self.slots.direction(slot, "unit"), []
-            expression = lambda: self._along(tuple(along)) if along else self.expression
-            derive = lambda: self._derivative(expression(), slot, unit)
-            self._load(site, along)
-            for row in np.eye(len(view(unit))):
-                fill(unit, row)
-                change = self._field(("unit", slot, *along), derive)
-                components.append(self._layout.dot(change, weight))
-            return np.array(components)
-        if (matrix := self._matrix(site, slot, along)) is None:
-            return None
-        if self._broken:
-            broken, winners = self._broken
-            weight = np.bincount(winners, weight * ~self.untouched, local_size(broken))
-        result = matrix.apply(weight, transpose=True)
-        if along:
-            matrix.destroy()
-        return result
+            return self._onto_numbers(site, slot, range(len(site.values[slot])), weight, along)
+        source, pieces = self._source(slot), list[Array | None]()
+        for column, part in enumerate(source.spaces):
+            if is_real(part):
+                entries = range(*source.offsets[column : column + 2])
+                pieces.append(self._onto_numbers(site, slot, entries, weight, along))
+            else:
+                pieces.append(self._onto_field(site, slot, column, weight, along))
+        return pieces[0] if len(pieces) == 1 else source.join_pieces(pieces)
 
     def pull_back(
         self, site: Site, slot: int, multiplier: Array | None, curvature: Curvature | None = None
@@ -189,6 +252,3 @@ class Interpolation:
         first = None if multiplier is None else self._pull_back(site, slot, multiplier, {})
         second = self._pull_back(site, slot, *curvature) if curvature and curvature[1] else None
         return second if first is None else first if second is None else first + second
-
-    def site(self, values: Sequence[Array]) -> Site:
-        return Site(values)

@@ -14,6 +14,7 @@ from ufl.algorithms.analysis import has_type
 from ...exceptions import TapeError
 from ...fields.arrays import Array
 from ...operators.boundary import data_of
+from ...operators.interpolation import Interpolation
 from ...operators.library import Library
 from ...operators.slots import terminals_of
 from ..blocks import OVERWRITTEN, ProgramBlock, Reading
@@ -284,11 +285,11 @@ class Reader(History):
             if any(has_type(operand, each) for each in geometric) or len(form.ufl_domains()) > 1:
                 raise Refusal("Firedrake's tape does not link an interpolation to a moving mesh.")
         result = self.assembled(form, stock.compiler_parameters(form))
-        options = form.options if isinstance(form, ufl.Interpolate) else None
-        if options and (options.subset is not None or options.allow_missing_dofs):
-            step = self.program.steps[-1]
-            if isinstance(step, FieldStep) and step.output is result:
-                return self._keep_the_rest(step, block.get_outputs()[0])
+        step = self.program.steps[-1] if isinstance(form, ufl.Interpolate) else None
+        if isinstance(step, FieldStep) and isinstance(step.engine, Interpolation):
+            output = block.get_outputs()[0]
+            if step.engine.leaves_unknowns(reads_result=id(output.output) in self.in_block):
+                return self._keep_the_rest(step, output)
         return result
 
     def _keep_the_rest(self, step: FieldStep, source: BlockVariable) -> Variable:

@@ -23,7 +23,8 @@ from ...operators.matrices import Parameters
 from ...operators.slots import Terminal, is_uniform, space_key, terminals_of
 from ...operators.solve_engine import SolveEngine
 from ..sweeps.program import Program
-from .array_steps import Arithmetic, Combination, Copy, Linear, Pairing, Weight, spread
+from .array_steps import Arithmetic, Combination, Copy, Linear, Pairing, Refused, Weight, spread
+from .dual_interpolation import DualInterpolation
 from .form_steps import FieldStep, FunctionalStep
 from .solve_step import SolveStep
 from .step import Step, Variable
@@ -38,6 +39,10 @@ OPERATORS = {
     ufl.classes.Power: Operator(operator.pow, 2),
     ufl.classes.Abs: Operator(operator.abs, 1),
 }
+EXTREME = (
+    "An interpolation with access={access} also compares with what its result held before, which "
+    "the tape does not record. Interpolate a smooth maximum or minimum of the fields instead."
+)
 
 
 class Unsupported(Exception):
@@ -230,36 +235,55 @@ class Builder:
         self, expression: Expression, space: Space, options: Mapping[str, object]
     ) -> tuple[Interpolation, list[Terminal]]:
         terminals = terminals_of(expression := self._without_operators(expression))
-        spaces = [each.function_space() for each in terminals if isinstance(each, fd.Function)]
-        if any(len(each) > 1 and any(map(is_real, each)) for each in spaces) or is_real(space):
-            raise Unsupported("an interpolation with a Real part")
+        if any(map(is_real, space)):
+            raise Unsupported("an interpolation into a Real space")
         engine = self.library.interpolation(expression, terminals, space, options)
         self._assume_shapes(engine)
         return engine, terminals
 
     def _from_interpolate(self, form: fd.Interpolate) -> Variable:
-        (dual, operand), given = form.argument_slots(), vars(form.options)
-        if given["access"] not in (None, op2.WRITE) and isinstance(dual, ufl.Coargument):
-            raise Unsupported("an interpolation with access=")
-        unset = lambda name, value: name == "access" or value is None or value is False
-        options = {name: value for name, value in given.items() if not unset(name, value)}
-        if isinstance(operand, ufl.Argument) and not isinstance(dual, ufl.Coargument):
-            source = fd.Function(operand.function_space())
-            engine, _ = self.interpolation(source, form.target_space, options)
-            site = engine.site([np.zeros(local_size(source.function_space()))])
-            maps: list[Callable[..., Array]] = [
-                lambda values: engine.pull_back(site, 0, values),  # type: ignore[dict-item]
-                lambda values: engine.push_forward(site, {0: values}),  # type: ignore[dict-item]
-            ]
-            term = (self.assembled(dual), maps[0], maps[1])
-            return self.add(Linear("interpolate", source.function_space().dual(), term))
-        if not isinstance(operand, ufl.Interpolate) and extract_arguments(operand):
-            raise Unsupported("an interpolation of an expression with a test function")
-        engine, terminals = self.interpolation(operand, form.target_space, options)
-        field = self.add(FieldStep(engine, list(map(self._read, terminals)), form.target_space))
-        if isinstance(dual, ufl.Coargument):
-            return field
-        return self.add(Pairing([field, self.assembled(dual)], None))
+        (dual, operand), space = form.argument_slots(), form.target_space
+        given = vars(form.options).items()
+        options = {name: value for name, value in given if value is not None and value is not False}
+        access = options.pop("access", op2.WRITE)
+        for name in options.keys() - {"subset", "allow_missing_dofs", "default_missing_val"}:
+            raise Unsupported(f"an interpolation with {name}=")
+        if not isinstance(dual, ufl.Coargument):
+            return self._against(self.assembled(dual), operand, space, options)
+        if access is not op2.WRITE:
+            options["access"] = access
+        engine, terminals = self.interpolation(operand, space, options)
+        inputs = [self._read(each) for each in terminals]
+        if access is op2.WRITE or access is op2.INC:
+            return self.add(FieldStep(engine, inputs, space))
+        if any(each.varies for each in inputs):
+            return self.add(Refused(EXTREME.format(access=access.name), inputs, space))
+        raise Unsupported("an interpolation with access=")
+
+    def _against(
+        self, dual: Variable, operand: Expression, space: Space, options: Mapping[str, object]
+    ) -> Variable:
+        """An interpolation paired with a cofunction: a number, or with a test function a load."""
+        is_nested = isinstance(operand, ufl.Interpolate)
+        tests = operand.arguments()[1:] if is_nested else extract_arguments(operand)
+        if tests and extract_base_form_operators(operand):
+            raise Unsupported("an interpolation of an interpolated test function")
+        source = fd.Function(tests[0].function_space()) if tests else None
+        expression = self._without_operators(
+            ufl.replace(operand, {tests[0]: source}) if tests else operand
+        )
+        engine, terminals = self.interpolation(expression, space, options)
+        if any(target.cells_may_disagree for target in engine.targets):
+            # Here Firedrake takes the mean of the cells around a node, and not the last of them.
+            engine, _ = self.interpolation(expression, space, {**options, "access": op2.INC})
+            counts = np.concatenate([target.multiplicity for target in engine.targets])
+            shared = lambda values: values / np.maximum(counts, 1)
+            dual = self.add(Linear("interpolate", dual.space, (dual, shared, shared)))
+        inputs = [self._read(each) for each in terminals if each is not source]
+        if source is None:
+            return self.add(Pairing([self.add(FieldStep(engine, inputs, space)), dual], None))
+        slot = [each is source for each in terminals].index(True)
+        return self.add(DualInterpolation(engine, slot, inputs, dual))
 
     def _boundary_data(self, bc: fd.DirichletBC) -> tuple[Variable, bool]:
         """A variable, and whether it is one number for the whole boundary."""
