@@ -46,6 +46,8 @@ def like(fields, values):
 
 
 def _form(field, is_squared):
+    if field.ufl_shape and is_squared:
+        return inner(field, field) * dx
     return (field**2 if is_squared else field) * dx
 
 
@@ -73,7 +75,7 @@ def square(field):
 
 
 class Rod:
-    """Two cells, with fields of each kind and three equations for a step in time."""
+    """Two cells, with fields of each kind and a few equations for a step in time."""
 
     def __init__(self, length=1.0, spaces=shared_spaces):
         self.length = length
@@ -93,6 +95,13 @@ class Rod:
         reaction = self.rate * u**3 - self.pulse * self.source
         return ((u - self.old + reaction) * v + self.diffusion(u, v)) * dx
 
+    def conduction(self, iterate=None):
+        """Its Jacobian is not symmetric. With a trial function, it is Picard's, which is."""
+        u, v = self.u, self.v
+        if iterate is not None:
+            return (iterate * v + (1 + u**2 / 4) * self.diffusion(iterate, v)) * dx
+        return self.conduction(u) - self.forcing()
+
     def matrix(self):
         trial = fd.TrialFunction(self.V)
         return (trial * self.v + self.rate * self.diffusion(trial, self.v)) * dx
@@ -108,9 +117,9 @@ class Rod:
         return assemble(fd.interpolate(self.v, assemble(strengths * fd.TestFunction(self.P) * dx)))
 
 
-def solver_of(equation, u, bcs=None, cached=False, **keywords):
+def solver_of(equation, u, bcs=None, cached=False, J=None, **keywords):
     if isinstance(equation.rhs, int):
-        problem = fd.NonlinearVariationalProblem(equation.lhs, u, bcs)
+        problem = fd.NonlinearVariationalProblem(equation.lhs, u, bcs, J=J)
         stock = fd.NonlinearVariationalSolver
     else:
         problem = fd.LinearVariationalProblem(equation.lhs, equation.rhs, u, bcs)

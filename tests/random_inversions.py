@@ -2,13 +2,18 @@
 
 python tests/random_inversions.py 500        seeds 0 to 499
 python tests/random_inversions.py 17 18      seed 17 alone
+
+Each is recorded at one point, which for half of them is zero, and checked at another. It is right,
+refused (by a TapeError or a TrustWarning), or wrong in silence. Other exceptions count as wrong.
 """
 
 import gc
+import re
 import sys
 import time
 import traceback
 import warnings
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from functools import cache, cached_property
 from random import Random
@@ -18,7 +23,6 @@ import numpy as np
 from catalogue import (
     DIRECT,
     KRYLOV,
-    Rod,
     differences,
     like,
     solver_of,
@@ -29,8 +33,8 @@ from catalogue import (
     write,
 )
 from firedrake import assemble, dx
-from firedrake.adjoint import Control, ReducedFunctional
-from pyop2 import op2
+from firedrake.adjoint import Control, ReducedFunctional, annotate_tape, stop_annotating
+from random_operations import OPERATIONS, READERS, Bench, number_inside_form
 from scipy.linalg import block_diag
 from support import annotating, under_the_least_limit
 
@@ -39,92 +43,6 @@ import fe_aposteriori as fa
 STEP, ERROR_SIZE = 1e-3, 1e-5
 
 
-def weighted_sum(r):
-    r.u.assign(0.5 * r.u + 0.3 * r.rate * r.source - 0.1)
-
-
-def in_place(r):
-    r.u += 0.3 * r.source
-    r.u *= 0.8
-
-
-def in_place_by_real(r):
-    r.u /= r.rate
-    r.u -= 0.2 * r.source
-
-
-def fresh_sum(r):
-    gathered = fd.Function(r.V)
-    gathered += r.u
-    gathered += r.source
-    r.u.assign(gathered / 2)
-
-
-def running_sum(r):
-    r.spare += r.u
-    r.u.assign(0.6 * r.u + 0.2 * r.spare)
-
-
-def deep_copy(r):
-    r.u.assign(r.u.copy(deepcopy=True) * 0.7 + 0.2 * r.old)
-
-
-def sub_functions(r):
-    r.mixed.sub(0).assign(r.u)
-    part = r.mixed.subfunctions[0]
-    part += 0.5 * r.source
-    r.mixed.assign(0.7 * r.mixed)
-    r.u.assign(r.mixed.sub(0))
-
-
-def components(r):
-    r.pair.sub(0).assign(r.u)
-    r.pair.sub(1).assign(0.5 * r.source)
-    r.u.interpolate(r.pair[0] * r.pair[1])
-
-
-def interpolation(r):
-    r.u.interpolate(r.u * r.source)
-
-
-def on_subset(r):
-    r.u.interpolate(r.old * r.source, subset=op2.Subset(r.mesh.cell_set, [0]))
-
-
-def through_cells(r):
-    r.cells.interpolate(r.u)
-    r.u.interpolate(r.cells)
-
-
-def projection(r):
-    r.u.project(r.old * r.source)
-
-
-def arithmetic(r):
-    mean = total(r.u) / r.length
-    r.rate.assign(0.5 + np.exp(-(mean**2)) / (2 + mean * mean))
-
-
-def number_into_field(r):
-    r.u.assign(r.u + fd.Function(r.V).assign(0.2 * total(r.source) / r.length))
-
-
-def number_into_constant(r):
-    weight = fd.Constant(0.0)
-    weight.assign(0.5 + 0.1 * square(r.u) / r.length)
-    r.u.assign(weight * r.u)
-
-
-def feedback(r):
-    r.source.assign(0.8 * r.source + 0.1 * r.u)
-
-
-OPERATIONS = [
-    *(weighted_sum, in_place, in_place_by_real, fresh_sum, running_sum, deep_copy, sub_functions),
-    *(components, interpolation, on_subset, through_cells, projection, arithmetic),
-    *(number_into_field, number_into_constant, feedback),
-]
-READERS = (arithmetic, feedback)
 BOUNDARY_DATA = {
     "none": None,
     "number": lambda r: 0.5,
@@ -134,19 +52,57 @@ BOUNDARY_DATA = {
     "state": lambda r: r.old,
     "expression": lambda r: r.old * r.source,
 }
+NEVER_ZERO = ("number", "constant", "real")
+# What is done to a condition on ``source`` before the first solve, and before the second.
+BOUNDARY_CHANGES = {
+    "set_value": (
+        lambda r, bc: bc.set_value(r.old * r.source),
+        lambda r, bc: bc.set_value(r.source),
+    ),
+    "homogenize": (lambda r, bc: bc.homogenize(), lambda r, bc: bc.restore()),
+    "restore": (lambda r, bc: bc.restore(), lambda r, bc: bc.homogenize()),
+}
+TWO_STEPS = {"snes_max_it": 2, "snes_convergence_test": "skip", "snes_linesearch_type": "basic"}
+JACOBI = {"ksp_type": "richardson", "pc_type": "jacobi", "ksp_convergence_test": "skip"}
+PICARD = {"snes_rtol": 1e-14, "snes_stol": 1e-14, "snes_linesearch_type": "basic"}
+# On the shortest rod, PETSc would take every pivot for zero.
+CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_zeropivot": 1e-50}
+METHODS = {
+    "direct": {"solver_parameters": DIRECT},
+    "Krylov": {"solver_parameters": KRYLOV},
+    "two Newton steps": {"solver_parameters": TWO_STEPS},
+    "three Jacobi sweeps": {"solver_parameters": {**JACOBI, "ksp_max_it": 3}},
+    "Picard": {"solver_parameters": {**PICARD, **CHOLESKY}},
+    "conditions not applied first": {"solver_parameters": DIRECT, "pre_apply_bcs": False},
+    "one such step": {"solver_parameters": {"snes_type": "ksponly"}, "pre_apply_bcs": False},
+}
+# The methods that each equation draws from.
+EQUATIONS = {
+    "nonlinear": ["direct", "two Newton steps", "conditions not applied first", "one such step"],
+    "conduction": ["Picard"],
+    "coupled": ["direct", "direct", "two Newton steps"],
+    "linear": ["direct", "Krylov", "three Jacobi sweeps"],
+    "load": ["direct", "three Jacobi sweeps"],
+    "load with conditions": ["direct"],
+    "rough load": ["direct"],
+    "point load": ["direct"],
+}
 CONTROLS = ["V", "Q", "P", "RR", "QR", "R"]
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """``controls`` has the letter of each control's space, and ``units`` its size."""
+    """``controls`` has the letter of each control's space, and ``units`` its size.
+
+    ``limits`` says, for each check, whether it runs under the least limit on memory.
+    """
 
     seed: int = 0
     controls: str = "Q"
     units: tuple = (1.0,)
     equation: str = "nonlinear"
     solver: str = "reused"
-    is_krylov: bool = False
+    method: str = "direct"
     boundary: str = "none"
     before: tuple = ()
     after: tuple = ()
@@ -158,23 +114,34 @@ class Recipe:
     cost_unit: float = 1.0
     qoi_unit: float = 1.0
     scale: float = 1.0
+    is_at_zero: bool = False
+    limits: tuple = (False, True)
 
     @classmethod
     def draw(cls, seed):
         pick = (random := Random(seed)).choice
         unit = lambda: pick([1.0, 1.0, 1e-14, 1e14, 10.0 ** random.randint(-13, 13)])
-        some = lambda: tuple(pick(OPERATIONS) for _ in range(random.randint(0, 2)))
+        is_at_zero = seed % 2 == 1
+        # Only at zero is the recorded number the same for all seeds, and so its kernel.
+        operations = OPERATIONS + 2 * is_at_zero * [number_inside_form]
+        some = lambda: tuple(pick(operations) for _ in range(random.randint(0, 2)))
+        controls, equation = pick(CONTROLS), pick([*EQUATIONS, "nonlinear", "linear"])
+        boundaries = [*BOUNDARY_DATA, *BOUNDARY_CHANGES]
+        boundary = pick(boundaries + is_at_zero * [b for b in boundaries if b not in NEVER_ZERO])
+        method = pick(EQUATIONS[equation])
+        can_be_cached = "pre_apply_bcs" not in METHODS[method]
+        steps = 2 if boundary in BOUNDARY_CHANGES else pick([1, 2, 2])
         return cls(
             seed=seed,
-            controls=(controls := pick(CONTROLS)),
+            controls=controls,
             units=tuple(unit() for _ in controls),
-            equation=(equation := pick(["nonlinear", "linear", "load", "point load", "coupled"])),
-            solver=pick(["fresh", "reused", "cached"]),
-            is_krylov=equation == "linear" and pick([True, False]),
-            boundary=pick(list(BOUNDARY_DATA)),
+            equation=equation,
+            solver=pick(["fresh", "reused", "cached" if can_be_cached else "reused"]),
+            method=method,
+            boundary=boundary,
             before=some(),
             after=some(),
-            pulses=tuple(random.uniform(0.3, 1.0) for _ in range(pick([1, 2, 2]))),
+            pulses=tuple(random.uniform(0.3, 1.0) for _ in range(steps)),
             misfit=pick(["field", "points", "power"]),
             error=pick(["cost", "model", "initial"]),
             is_forecast=pick([True, False]),
@@ -182,7 +149,14 @@ class Recipe:
             cost_unit=unit(),
             qoi_unit=unit(),
             scale=pick([1.0, 1.0, 30.0]),
+            is_at_zero=is_at_zero,
+            limits=(pick([False, False, True]),),
         )
+
+    @property
+    def may_be_refused(self):
+        """No tape can follow a number into a form."""
+        return number_inside_form in self.before + self.after
 
 
 @cache
@@ -199,7 +173,7 @@ class Inversion:
 
     def __init__(self, recipe, solver):
         self.recipe, self.kind, self.solver = recipe, solver, None
-        self.rod = r = Rod(recipe.length)
+        self.rod = r = Bench(recipe.length, offset=0.0 if recipe.is_at_zero else 0.2)
         self.controls = [fd.Function(getattr(r, letter)) for letter in recipe.controls]
         if recipe.controls == "V" and recipe.units == (1.0,):
             self.controls = [r.source]  # Forms read it directly, and the script may overwrite it.
@@ -237,30 +211,65 @@ class Inversion:
         elif m is not r.source:
             r.source.assign(m / unit)
         if len(self.controls) > 1:
-            r.rate.assign(self.controls[1] / self.recipe.units[1])
+            floor = 0.25 * self.recipe.is_at_zero  # Some operations divide by it.
+            r.rate.assign(self.controls[1] / self.recipe.units[1] + floor)
         else:
             r.rate.assign(0.5 + 0.3 * total(r.source) / r.length)
+        if self.recipe.may_be_refused:
+            r.number = 0.8125 + total(r.source) / r.length
+
+    def _condition(self, data):
+        r = self.rod
+        return fd.DirichletBC(r.W.sub(0) if self.recipe.equation == "coupled" else r.V, data, 1)
+
+    @cached_property
+    def changing_condition(self):
+        return self._condition(self.rod.source)
 
     def _problem(self):
-        r, kind = self.rod, self.recipe.equation
-        u, space = (r.mixed, r.W.sub(0)) if kind == "coupled" else (r.u, r.V)
+        r, kind, boundary = self.rod, self.recipe.equation, self.recipe.boundary
         equation = {
             "nonlinear": lambda: r.nonlinear() == 0,
+            "conduction": lambda: r.conduction() == 0,
             "coupled": lambda: r.coupled() == 0,
             "linear": lambda: r.matrix() == r.forcing(),
-            "load": lambda: r.matrix() == r.load,
             "point load": lambda: r.matrix() == r.forcing() + r.load,
-        }[kind]()
-        data = BOUNDARY_DATA[self.recipe.boundary]
-        return equation, u, data and fd.DirichletBC(space, data(r), 1)
+        }.get(kind, lambda: r.matrix() == r.load)()
+        u = r.mixed if kind == "coupled" else r.u
+        if boundary in BOUNDARY_CHANGES:
+            return equation, u, self.changing_condition
+        data = BOUNDARY_DATA[boundary]
+        return equation, u, data and self._condition(data(r))
+
+    @cached_property
+    def _forcing(self):
+        return self.rod.forcing()
+
+    def _assemble_load(self):
+        r, kind = self.rod, self.recipe.equation
+        if kind == "load":
+            assemble(r.forcing() if annotate_tape() else self._forcing, tensor=r.load)
+        elif kind == "load with conditions":
+            assemble(self._forcing, tensor=r.load, bcs=self._far_end)
+        elif kind == "rough load":
+            with stop_annotating():
+                assemble(self._forcing)  # Only to look at it, with the default rule.
+            assemble(
+                self._forcing, tensor=r.load, form_compiler_parameters={"quadrature_degree": 1}
+            )
+        elif kind == "point load":
+            r.load.assign(0.1 * r.length * r.point_loads(r.points.interpolate(r.source)))
+
+    @cached_property
+    def _far_end(self):
+        return fd.DirichletBC(self.rod.V, 0, 2)
 
     def _solve(self):
         r, kind = self.rod, self.recipe.equation
-        if kind == "load":
-            assemble(r.forcing(), tensor=r.load)
-        elif kind == "point load":
-            r.load.assign(0.1 * r.length * r.point_loads(r.points.interpolate(r.source)))
-        keywords = {"solver_parameters": KRYLOV if self.recipe.is_krylov else DIRECT}
+        self._assemble_load()
+        keywords = dict(METHODS[self.recipe.method])
+        if self.recipe.method == "Picard":
+            keywords["J"] = r.conduction(fd.TrialFunction(r.V))
         if self.kind == "fresh":
             equation, u, bcs = self._problem()
             fd.solve(equation, u, bcs=bcs, **keywords)
@@ -282,15 +291,18 @@ class Inversion:
         r, recipe = self.rod, self.recipe
         cost = 0.0
         self._read_controls()
-        r.u.assign(0.5 * r.source + 0.2)
+        r.u.assign(0.5 * r.source + r.offset)
         mark(r.u)
-        for pulse in recipe.pulses:
+        for step, pulse in enumerate(recipe.pulses):
+            r.level = pulse
             r.pulse.assign(pulse)
             r.old.assign(r.u)
             for operation in recipe.before:
                 operation(r)
             if recipe.before:
                 r.old.assign(0.5 * (r.old + r.u))
+            if recipe.boundary in BOUNDARY_CHANGES:
+                BOUNDARY_CHANGES[recipe.boundary][step % 2](r, self.changing_condition)
             self._solve()
             # The guide asks for the mark as soon as the state is made, before anything reads it.
             writers = [k + 1 for k, each in enumerate(recipe.after) if each not in READERS]
@@ -405,7 +417,9 @@ def check(recipe, script=Inversion):
     random, model = np.random.default_rng(recipe.seed), script(recipe, recipe.solver)
     units = model.units
     guess, optimum, direction = random.uniform(0.5, 1.0, (3, len(units)))
-    right = reference(untaped := script(recipe, "reused"), optimum)
+    guess = 0 * guess if recipe.is_at_zero else guess
+    untaped = script(recipe, "reused")
+    right = reference(untaped, optimum)
     write(model.backgrounds, right.background)
     model.start_at(guess)
     trajectory = fa.Trajectory()
@@ -414,8 +428,11 @@ def check(recipe, script=Inversion):
         cost = recipe.cost_unit * (model.prior() + model.misfits(trajectory.mark))
         functional = ReducedFunctional(cost, controls, scale=recipe.scale)
     before, at = state_of(tape, model.fields), like(model.controls, optimum * units)
+    recorded = recipe.scale * float(cost)
+    require_close("recorded value", recorded, untaped.untaped(guess, right.background), 1e-9)
 
-    for given in (functional, under_the_least_limit(functional)):
+    for is_limited in recipe.limits:
+        given = under_the_least_limit(functional) if is_limited else functional
         fast = fa.accelerate(given)
         require_close("value", float(fast(at)), float(right.value), 1e-9)
         gradient = values_of(fast.derivative()) * units
@@ -433,20 +450,46 @@ def check(recipe, script=Inversion):
     assert state_of(tape, model.fields) == before, "The user's tape or fields have changed."
 
 
+def refusal_of(recipe):
+    """None if it is right. If it is wrong in silence, this raises."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", fa.TrustWarning)
+        try:
+            check(recipe)
+        except (fa.TapeError, fa.TrustWarning) as refusal:
+            return refusal
+    return None
+
+
+def cause_of(refusal):
+    """Its first sentence, without what differs from seed to seed."""
+    sentence = re.split(r"\.\s", str(refusal))[0]
+    return f"{type(refusal).__name__}: " + re.sub(r"-?\d+(\.\d+)?(e[-+]?\d+)?", "#", sentence)
+
+
 def main(seeds):
-    warnings.simplefilter("error", fa.TrustWarning)
     gc.freeze()
     gc.set_threshold(50_000)  # UFL makes so many objects that collections take a while.
-    start, failed = time.perf_counter(), []
+    start, counts, causes, wrong = time.perf_counter(), Counter(), defaultdict(list), []
     for seed in seeds:
+        recipe = Recipe.draw(seed)
         try:
-            check(Recipe.draw(seed))
+            refusal = refusal_of(recipe)
+            outcome = "right" if refusal is None else "refused"
+            if refusal is not None:
+                causes[cause_of(refusal)].append(seed)
         except Exception:
-            failed.append(seed)
-            print(Recipe.draw(seed), traceback.format_exc(limit=-2), sep="\n")
-        print(f"seed {seed}: {len(failed)} failed, {time.perf_counter() - start:.0f} s", flush=True)
-    print(f"{len(seeds) - len(failed)} of {len(seeds)} passed. Failed: {failed}")
-    return bool(failed)
+            outcome = "wrong"
+            wrong.append(seed)
+            print(recipe, traceback.format_exc(limit=-2), sep="\n")
+        counts[outcome] += 1
+        print(f"seed {seed}: {outcome}, {time.perf_counter() - start:.0f} s", flush=True)
+    print(f"{counts['right']} right, {counts['refused']} refused, {len(wrong)} wrong in silence")
+    for cause, refused in causes.items():
+        print(f"Refused {len(refused)}, {cause}. Seeds: {refused}")
+    if wrong:
+        print(f"Wrong: {wrong}")
+    return bool(wrong)
 
 
 if __name__ == "__main__":

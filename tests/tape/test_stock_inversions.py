@@ -2,7 +2,7 @@
 
 import firedrake as fd
 import pytest
-import random_inversions as random
+import random_operations as random
 from catalogue import DIRECT, solver_of, square
 from firedrake import assemble, dx
 from random_inversions import Inversion, Recipe, check
