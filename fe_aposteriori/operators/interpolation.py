@@ -101,12 +101,12 @@ class Interpolation:
         self.slots.load(site.values)
         return self._value()
 
-    def leaves_unknowns(self, reads_result: bool) -> bool:
+    @cached_property
+    def is_partial(self) -> bool:
         """Whether it may leave some unknowns of the field that it is written into."""
-        if reads_result and len(self.space) == 1:
-            return False  # Firedrake then writes into a new field, and copies all of that.
-        is_partial = "subset" in self.options or "allow_missing_dofs" in self.options
-        return is_partial or any(target.misses_points for target in self.targets)
+        if "subset" in self.options or "allow_missing_dofs" in self.options:
+            return True
+        return any(target.misses_points for target in self.targets)
 
     @cached_property
     def untouched(self) -> Array:
@@ -220,6 +220,7 @@ class Interpolation:
         self, site: Site, slot: int, column: int, weight: Array, along: Mapping[int, Array]
     ) -> Array | None:
         result = None
+        weight = self._layout.once(weight)  # Each rank has a row for a Real unknown.
         weights = self._layout.split_parts(weight) if len(self.targets) > 1 else [weight]
         for row, own in enumerate(weights):
             jacobian = self._jacobian(site, row, slot, column, along)

@@ -135,7 +135,9 @@ class Target:
     def cells_may_disagree(self) -> bool:
         """Whether several cells write to one unknown, and it may matter which."""
         element = self.space.finat_element
-        if type(self._interpolator) is not SameMeshInterpolator or element.is_dg():
+        if is_real(self.space) or element.is_dg():
+            return False
+        if type(self._interpolator) is not SameMeshInterpolator:
             return False
         return not (
             element.has_pointwise_dual_basis
@@ -145,10 +147,20 @@ class Target:
         )
 
     def _from_broken(self, values: Callable[[int], Array]) -> Array:
-        broken = self.space.broken_space()
-        options = {**self._options, "subset": self._interpolator.subset}
+        """Whole numbers of the broken space, written cell by cell as a kernel writes."""
+        broken, result = self.space.broken_space(), fd.Function(self.space)
         field = function(broken, values(local_size(broken)))
-        return Kernel(field, self.space, options)().round().astype(int)
+        count = self.space.finat_element.space_dimension() * self.space.block_size
+        loop = f"for (int i = 0; i < {count}; i++) target[i] = source[i];"
+        code = f"void copy_cell(PetscScalar *target, const PetscScalar *source) {{ {loop} }}"
+        subset = self._interpolator.subset
+        op2.par_loop(
+            op2.Kernel(code, "copy_cell"),
+            self.space.mesh().cell_set if subset is None else subset,
+            result.dat(op2.INC if self._sums else op2.WRITE, self.space.cell_node_map()),
+            field.dat(op2.READ, broken.cell_node_map()),
+        )
+        return to_array(result).astype(int)
 
     @cached_property
     def multiplicity(self) -> Array:
@@ -173,7 +185,9 @@ class Target:
 
     def _has_matrix(self, derivative: Expression, source: Space) -> bool:
         """The cases that Firedrake assembles."""
-        if source.boundary_set or self.space.boundary_set or len(extract_domains(derivative)) > 1:
+        if source.boundary_set or self.space.boundary_set or is_real(self.space):
+            return False
+        if len(extract_domains(derivative)) > 1:
             return False
         kind = type(self._interpolator)
         if kind is CrossMeshInterpolator:
@@ -190,8 +204,11 @@ class Target:
         options = {name: each for name, each in self._options.items() if name != "access"}
         if type(self._interpolator) is VomOntoVomInterpolator:
             options = {}
-        space, onward = self._route
-        run = _interpolator(derivative, space, options)._get_callable(mat_type="aij", bcs=())
+        try:
+            space, onward = self._route
+            run = _interpolator(derivative, space, options)._get_callable(mat_type="aij", bcs=())
+        except (NotImplementedError, AssertionError):
+            return None  # The compiler cannot treat every broken element, such as a trace.
 
         @no_annotations
         def assemble() -> Jacobian:

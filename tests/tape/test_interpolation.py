@@ -141,6 +141,8 @@ case(
 )
 case("subset", cells, line, cube, subset=lambda: first_cell("line"))
 case("sum of cells", cells, line, cube, access=op2.INC)
+case("trace", lambda: space("square", "DG"), lambda: space("square", "DGT", 0))
+case("Real to Real", lambda: space("line", "R"), lambda: space("line", "R"), cube)
 case("Real operand", lambda: space("line", "R"), line, cube)
 
 
@@ -178,6 +180,15 @@ def a_field_into_itself_on_a_subset():
         return u.interpolate(cube(u), subset=first_cell("line"))
 
     return line(), run
+
+
+@script
+def a_mixed_field_into_itself():
+    def run(m):
+        w = Function(mixed()).assign(2 * m)
+        return w.interpolate(swapped(w))
+
+    return mixed(), run
 
 
 def load(m):

@@ -22,6 +22,7 @@ from ..steps.array_steps import Arithmetic, Linear, Mark, Refused, merge, select
 from ..steps.builder import Solve, Unsupported, prepare
 from ..steps.foreign import Foreign
 from ..steps.form_steps import FieldStep
+from ..steps.in_place import in_place, reads_result
 from ..steps.step import Variable
 from ..sweeps.program import MOVED_MESH, Copies
 from . import stock
@@ -288,7 +289,9 @@ class Reader(History):
         step = self.program.steps[-1] if isinstance(form, ufl.Interpolate) else None
         if isinstance(step, FieldStep) and isinstance(step.engine, Interpolation):
             output = block.get_outputs()[0]
-            if step.engine.leaves_unknowns(reads_result=id(output.output) in self.in_block):
+            if reads_result(form, output.output):
+                return in_place(step, form, output.output, self.add)
+            if step.engine.is_partial:
                 return self._keep_the_rest(step, output)
         return result
 

@@ -235,8 +235,6 @@ class Builder:
         self, expression: Expression, space: Space, options: Mapping[str, object]
     ) -> tuple[Interpolation, list[Terminal]]:
         terminals = terminals_of(expression := self._without_operators(expression))
-        if any(map(is_real, space)):
-            raise Unsupported("an interpolation into a Real space")
         engine = self.library.interpolation(expression, terminals, space, options)
         self._assume_shapes(engine)
         return engine, terminals
@@ -248,7 +246,10 @@ class Builder:
         access = options.pop("access", op2.WRITE)
         for name in options.keys() - {"subset", "allow_missing_dofs", "default_missing_val"}:
             raise Unsupported(f"an interpolation with {name}=")
-        if not isinstance(dual, ufl.Coargument):
+        is_dual = not isinstance(dual, ufl.Coargument)
+        if (is_dual or access is op2.INC) and any(map(is_real, space)):
+            raise Unsupported("an interpolation that sums all cells into a Real space")
+        if is_dual:
             return self._against(self.assembled(dual), operand, space, options)
         if access is not op2.WRITE:
             options["access"] = access
