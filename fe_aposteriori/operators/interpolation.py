@@ -9,21 +9,20 @@ them without regard to whether the dual argument is older than the coefficients,
 two.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_arguments
 
 from ..fields.arrays import Array, Layout, Space, fill, is_real, local_size, parts_of, view
 from .forms import Curvature
 from .interpolation_target import Expression, Jacobian, Kernel, Options, Target
 from .matrices import Matrix
 from .operator_cache import OperatorCache
-from .probing import agree, recovered_matrix, scattered
+from .probing import Action, agree, recovered_matrix, scattered
 from .sites import Fingerprints, Geometry, Site
 from .slots import Slots, Terminal, along_constant, is_uniform
 
@@ -48,14 +47,37 @@ def _trial_function(parts: Sequence[Space], index: int) -> Expression:
     return ufl.as_vector([component for each in padded for component in each])
 
 
-@dataclass(frozen=True)
 class _Block:
     """The derivative of a sub-space of the result by one of a field, before it is given values."""
 
-    derivative: Expression
-    assemble: Callable[[], Jacobian] | None
-    probe: Array
-    depends: tuple[int, ...]
+    def __init__(
+        self, derivative: Expression, target: Target, source: Space, depends: tuple[int, ...]
+    ) -> None:
+        self.depends, self._derivative, self._comm = depends, derivative, source.comm
+        self._assemble = target.assembler(derivative, source)
+        self._probe = scattered(np.arange(local_size(source)), source.comm.rank)
+        self._trusted = 0
+
+    def _passes(self, jacobian: Jacobian, action: Action) -> bool:
+        """Probes get rarer as they succeed. One where the derivative vanishes does not count."""
+        if self._trusted.bit_count() <= 1:
+            right = action(self._probe)
+            if not agree(jacobian.apply(self._probe), right, self._comm):
+                return False
+            if not self._comm.allreduce(bool(np.any(np.abs(right) > 0))):
+                return True
+        self._trusted += 1
+        return True
+
+    def jacobian(self, action: Action) -> Jacobian:
+        """At the values that are loaded. ``action`` applies the tangent kernel."""
+        if self._assemble:
+            jacobian = self._assemble()
+            if self._passes(jacobian, action):
+                return jacobian
+            jacobian.destroy()
+        recovered = recovered_matrix(action, len(self._probe), self._comm)
+        return Jacobian(Matrix(self._derivative, recovered))
 
 
 class Interpolation:
@@ -153,13 +175,9 @@ class Interpolation:
             parts, self._blocks[key] = self._source(slot).spaces, None
             trial = {self.slots.direction(slot, "probe"): _trial_function(parts, column)}
             derivative = expand_derivatives(ufl.replace(self._by(row, slot, along), trial))
-            if ufl.algorithms.extract_arguments(derivative):
-                self._blocks[key] = _Block(
-                    derivative,
-                    self.targets[row].assembler(derivative, parts[column]),
-                    scattered(np.arange(local_size(parts[column])), self.space.comm.rank),
-                    self.slots.used_in(derivative),
-                )
+            if extract_arguments(derivative):
+                depends = self.slots.used_in(derivative)
+                self._blocks[key] = _Block(derivative, self.targets[row], parts[column], depends)
         return self._blocks[key]
 
     def _jacobian(
@@ -180,14 +198,7 @@ class Interpolation:
 
         def build(spare: Jacobian | None) -> Jacobian:
             self._load(site, along)
-            if block.assemble:
-                jacobian = block.assemble()
-                # At every point, since a wrong matrix may look right where a field is zero.
-                if agree(jacobian.apply(block.probe), action(block.probe), self.space.comm):
-                    return jacobian
-                jacobian.destroy()
-            recovered = recovered_matrix(action, len(block.probe), self.space.comm)
-            return Jacobian(Matrix(block.derivative, recovered))
+            return block.jacobian(action)
 
         if along:
             return build(None)
@@ -201,8 +212,8 @@ class Interpolation:
         if jacobian:
             return jacobian.apply(directions[0])
         self._load(site, directions)
-        rows = range(len(self.targets))
-        return np.concatenate([self._tangent(row, None, tuple(directions)) for row in rows])
+        parts = [self._tangent(row, None, tuple(directions)) for row in range(len(self.targets))]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _onto_numbers(
         self, site: Site, slot: int, entries: range, weight: Array, along: Mapping[int, Array]

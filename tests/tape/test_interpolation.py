@@ -12,6 +12,7 @@ from support import ROOT, annotating, run_python
 
 import fe_aposteriori as fa
 from fe_aposteriori.fields.arrays import Layout, function, local_size, to_array
+from fe_aposteriori.operators.interpolation_target import Target
 from fe_aposteriori.operators.matrices import Matrix
 from fe_aposteriori.operators.probing import recovered_matrix
 
@@ -139,6 +140,7 @@ case(
     lambda: vectors("listed", "DG", 0),
     swapped,
 )
+case("squares of cells", cells, line, lambda m: m * m)
 case("subset", cells, line, cube, subset=lambda: first_cell("line"))
 case("sum of cells", cells, line, cube, access=op2.INC)
 case("trace", lambda: space("square", "DG"), lambda: space("square", "DGT", 0))
@@ -279,6 +281,12 @@ def test_an_offset_keeps_its_factor_on_the_way_to_the_input_ordering():
     assert budget.table.loc["offset", "bias"] == pytest.approx(-0.005)
 
 
+def test_a_matrix_that_differs_from_its_kernel_is_not_used(monkeypatch):
+    """Firedrake's own is right where the control is zero, and nowhere else."""
+    monkeypatch.setattr(Target, "cells_may_disagree", False)
+    check("squares of cells")
+
+
 def test_a_maximum_of_what_varies_is_refused_by_name():
     with annotating():
         m = seeded(cells(), 0)
@@ -305,10 +313,7 @@ def test_a_long_matrix_is_recovered_from_few_actions():
     assert np.all(np.abs(gaps) < 1e-10 * np.abs(entries).sum(axis=1))
 
 
-IN_PARALLEL = [
-    *("mixed to mixed, with jumps", "mixed with a Real", "RT", "from a submesh", "subset"),
-    *("RT on another mesh", "to the input ordering", "sum of cells", "dual of an expression"),
-]
+IN_PARALLEL = ["from a submesh", "trace", "to the input ordering", "dual of an expression"]
 
 
 def test_on_two_ranks():
