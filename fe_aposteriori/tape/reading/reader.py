@@ -15,6 +15,7 @@ from ufl.algorithms.analysis import has_type
 from ...exceptions import TapeError
 from ...fields.arrays import Array
 from ...operators.boundary import Data, data_of
+from ...operators.interpolation import Interpolation
 from ...operators.library import Library
 from ...operators.matrices import Parameters
 from ...operators.slots import terminals_of
@@ -23,6 +24,7 @@ from ..steps.array_steps import Arithmetic, Linear, Mark, Refused, merge, select
 from ..steps.builder import Solve, Unsupported, prepare
 from ..steps.foreign import Foreign
 from ..steps.form_steps import FieldStep
+from ..steps.in_place import in_place, reads_result
 from ..steps.solves import with_boundary_values
 from ..steps.step import Variable
 from ..sweeps.program import MOVED_MESH, Copies
@@ -316,11 +318,13 @@ class Reader(Amended):
         result = self.assembled(form, self._compiler_parameters(stock.compiler_parameters(form)))
         if self._keywords.get("bcs"):
             return self._with_conditions(result)
-        options = form.options if isinstance(form, ufl.Interpolate) else None
-        if options and (options.subset is not None or options.allow_missing_dofs):
-            step = self.program.steps[-1]
-            if isinstance(step, FieldStep) and step.output is result:
-                return self._keep_the_rest(step, block.get_outputs()[0])
+        step = self.program.steps[-1] if isinstance(form, ufl.Interpolate) else None
+        if isinstance(step, FieldStep) and isinstance(step.engine, Interpolation):
+            output = block.get_outputs()[0]
+            if reads_result(form, output.output):
+                return in_place(step, form, output.output, self.add)
+            if step.engine.is_partial:
+                return self._keep_the_rest(step, output)
         return result
 
     def _compiler_parameters(self, guessed: Parameters | None) -> Parameters | None:
