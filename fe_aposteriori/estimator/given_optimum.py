@@ -1,7 +1,7 @@
 """The ways in for a tape that the user has recorded and optimised."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 from pyadjoint import ReducedFunctional
@@ -22,6 +22,7 @@ from ..tape.compiled import Compiled, compiled
 from ..tape.cost import TapedCost, layout_of, marked_states
 from ..tape.members import Functional, local_part, members_of, require_alike
 from ..tape.reading.history import name_of
+from ..tape.subclasses import require_plain_numbers
 from ..tape.trajectory import Trajectory
 from .analysis import Analysis
 from .ledger import FAR, NEAR, not_an_optimum
@@ -61,16 +62,21 @@ def copier(
     limit: float | None,
     library: Library | None = None,
 ) -> Callable[[Sequence[BlockVariable]], tuple[TapedCost, Compiled]]:
-    """Makes private copies of a user's cost, with some recorded numbers among their results."""
+    """Makes private copies of a user's cost, with some recorded numbers among their results.
+
+    All have the data and weights that the first had.
+    """
     functional, members = local_part(given), members_of(given)
     layout, original, scale = layout_of(functional), original_of(functional), functional.scale
     limit = limit_of(functional) if limit is None else limit
+    snapshot: dict[Hashable, Array] = {}
 
     def copy_with(numbers: Sequence[BlockVariable]) -> tuple[TapedCost, Compiled]:
         optimum = None if at is None else layout.split(at)
         tape = compiled(original, optimum, numbers, limit, library)
         states = [] if trajectory is None else marked_states(tape, trajectory)
         cost = TapedCost(tape, layout, states, scale, members)
+        cost.index.hold_to(snapshot)
         # `accelerate` has made this test, or was told not to.
         if tape.flaw and check_replay and (numbers or functional is original):
             raise TapeError(f"{tape.flaw} {SKIP_CHECK}")
@@ -91,6 +97,7 @@ def _optimum(
     require_alike(members, point, layout.comm, "at differs between the members of the Ensemble.")
     copy_with = copier(given, point, trajectory, check_replay, limit)
     cost, tape = copy_with([])
+    require_plain_numbers(given, layout.split(point), limit)
     warn_of_misplaced_marks(cost)
     return Optimum(cost, point, recompile=lambda numbers: copy_with(numbers)[0]), tape
 

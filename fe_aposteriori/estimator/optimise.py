@@ -12,6 +12,7 @@ from ..solvers.resuming import ResumeFile
 from ..tape.checks.audit import warn_of_misplaced_marks
 from ..tape.cost import layout_of
 from ..tape.members import Functional, local_part, members_of, require_alike, require_one_member
+from ..tape.subclasses import require_plain_numbers
 from ..tape.trajectory import Trajectory
 from .analysis import Analysis
 from .given_optimum import copier
@@ -35,6 +36,7 @@ def recorded_problem(
     point = point if bounds is None else bounds.clipped(point)
     message = "The first guess differs between the members of the Ensemble."
     require_alike(cost.members, point, cost.layout.comm, message)
+    require_plain_numbers(functional, cost.layout.split(point), memory_limit)
     problem = first_guess(cost, point, Author(functional))
     problem.optimum.recompile = lambda numbers: copy_with(numbers)[0]
     return problem
@@ -102,4 +104,7 @@ def optimise(
     )
     point = None if start is None else checked_control(start, layout, "start")
     problem = recorded_problem(functional, point, limits, trajectory, check_replay, memory_limit)
-    return Analysis(solved(problem, search, is_far=start is None))
+    problem = solved(problem, search, is_far=start is None)
+    # A barrier may act only where the search has gone.
+    require_plain_numbers(functional, layout.split(problem.optimum.point), memory_limit)
+    return Analysis(problem)

@@ -11,7 +11,7 @@ import numpy as np
 from pyadjoint import AdjFloat
 from pyadjoint.block_variable import BlockVariable
 
-from ..exceptions import InputError, TapeError, TrustWarning
+from ..exceptions import InputError, TrustWarning
 from ..fields.arrays import Array, Layout, to_array
 from ..fields.checks import require_finite
 from ..progress import Report, progress_of
@@ -211,11 +211,6 @@ class Optimum:
         wanted = {**known, **{q.block_variable: None for q in qois if isinstance(q, AdjFloat)}}
         if self.recompile and len(wanted) > len(known):
             cost = self.recompile(list(wanted))
-            if self.cost.index.has_other_constants(cost.index):
-                raise TapeError(
-                    "A Constant that the tape reads has been changed since it was "
-                    "recorded, so a recorded QoI would belong to another problem. Record again."
-                )
             cost.rescale(self.cost.scale)
             self.cost = cost
 

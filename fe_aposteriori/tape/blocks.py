@@ -29,6 +29,7 @@ from ..fields.arrays import Array, Field, Layout, Space, fill, function, global_
 from ..operators.library import Library
 from ..operators.slots import Terminal, is_uniform
 from .forgetful import ForgetfulTape
+from .mirror import as_recorded
 from .numbers import Numbers
 from .reading.conversion import Kept, as_array, as_object, checkpoint_of, space_of
 from .reading.stock import has_schedule
@@ -93,7 +94,8 @@ def source_of(item: OverloadedType) -> BlockVariable:
 
 def _link(reading: Reading) -> None:
     reading.source = source_of(reading.item)
-    kept = checkpoint_of(reading.source)
+    with as_recorded(get_working_tape()):
+        kept = checkpoint_of(reading.source)
     if not reading.variable.holds(kept):
         reading.bypassed = Variable(reading.variable.space, kept.copy())
 

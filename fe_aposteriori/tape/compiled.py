@@ -1,7 +1,8 @@
 """A private, compiled copy of the tape of a ``ReducedFunctional``."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cached_property
 from weakref import WeakKeyDictionary, WeakSet
 
 import firedrake as fd
@@ -13,8 +14,11 @@ from ..fields.arrays import Array
 from ..operators.library import Library
 from ..operators.operator_cache import SHARE_OF_MEMORY, available_memory
 from .checks.replay import TOLERANCE, Replay
+from .following import Inputs
+from .mirror import as_recorded
+from .numbers import Numbers
 from .reading import stock
-from .reading.conversion import Kept, checkpoint_of
+from .reading.conversion import checkpoint_of
 from .reading.history import name_of, present_values
 from .reading.reader import Reader
 from .steps.array_steps import Mark
@@ -34,6 +38,8 @@ class Compiled:
     ----------
     extras
         The variables of the recorded ``numbers`` that were asked for as further results.
+    inputs, outputs
+        What follows the user's tape, and the variables of what its blocks compute.
     flaw
         Why a replay cannot be trusted, or None.
     limit, schedule
@@ -82,18 +88,26 @@ class Compiled:
         self.flaw = replay.check(optimum)
         self.schedule = replay.finish()
         self._corrected = list(replay.corrected)
-        self._kept = {
-            variable: (source, Kept(source))
-            for variable, source in reader.leaves.items()
-            if source is not None and variable.space is not None
+        self.inputs = Inputs(reader)
+        made = (each for block in blocks for each in block.get_outputs())
+        self.outputs = {
+            each: reader.variables[each]
+            for each in made
+            if each in reader.variables
+            and each not in reader.controls
+            and not isinstance(each.output, Numbers)
         }
-        readings = Counter(map(id, reader.constants_in_stock_forms.values()))
-        # One with a block variable, as in a recorded condition, is replayed from its checkpoint.
-        self._live = {
-            variable: (constant, present_values(constant))
-            for variable, constant in reader.constants_in_stock_forms.items()
-            if reader.leaves.get(variable, True) is None and readings[id(constant)] == 1
-        }
+
+    @cached_property
+    def leaves(self) -> dict[Hashable, Variable]:
+        """The inputs but for the controls, under keys that another copy of the tape has too."""
+        reader, found = self.reader, dict[Hashable, Variable]()
+        for kind, table in enumerate((reader.versions, reader.snapshots)):
+            for item, versions in table.items():
+                own = (each for each in versions.held if each in reader.leaves)
+                for position, variable in enumerate(own):
+                    found[reader.leaves[variable] or (kind, item, position)] = variable
+        return found
 
     def _inputs_made(self) -> Iterator[Variable]:
         """Fields that the tape fills once, with no control, and that may be named as inputs."""
@@ -117,20 +131,6 @@ class Compiled:
     def corrections(self) -> list[str]:
         constants = [name_of(each) for each in self.changing_constants]
         return list(dict.fromkeys([*constants, *self.reader.recovered, *self._corrected]))
-
-    def follow_inputs(self) -> None:
-        """Take up what a stock replay would: a changed Constant, or another Control's update."""
-        for variable, (constant, before) in self._live.items():
-            if ((now := present_values(constant)) != before).any():
-                variable.value, self._live[variable] = now, (constant, now)
-        for variable, (source, kept) in self._kept.items():
-            if kept.is_replaced(source):
-                variable.value = checkpoint_of(source).copy()
-                self._kept[variable] = (source, Kept(source))
-
-    @property
-    def followed(self) -> list[Variable]:
-        return [*self._live, *self._kept]
 
     def summary(self) -> str:
         """The kinds of step, with each one's share of the time so far."""
@@ -206,17 +206,16 @@ def compiled(
     if known is None or not is_current or not known.extras.keys() >= set(numbers):
         controls = [control.block_variable for control in functional.controls]
         result, library = functional.functional.block_variable, known.library if known else library
-        _compiled[functional] = known = Compiled(
-            tape,
-            controls,
-            result,
-            library,
-            optimum=optimum,
-            numbers=numbers,
-            limit=limit,
-        )
+        with as_recorded(tape):
+            known = Compiled(
+                tape, controls, result, library, optimum=optimum, numbers=numbers, limit=limit
+            )
+            if known.is_replayed:
+                for source, variable in known.reader.controls.items():
+                    variable.value = checkpoint_of(source).copy()
+        _compiled[functional] = known
         variables = known.reader.variables
         following_a_control.update(source for source in variables if variables[source].varies)
     known.is_replayed = tape.recompute_count > 0
-    known.follow_inputs()
+    known.inputs.follow()
     return known

@@ -1,7 +1,7 @@
 """Which variables of a program stand for the fields, Constants and numbers that a tape read."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Self, TypeAlias
 
 import firedrake as fd
@@ -32,6 +32,8 @@ class Index:
         The recorded numbers that were asked for as results.
     runs
         For the result of each misfit, all the states of the run that it observes.
+    leaves, outputs, sources
+        As a `Compiled` has them, and the tape's variables for the controls.
     """
 
     fixed: dict[int, tuple[Item, list[Variable]]]
@@ -39,6 +41,9 @@ class Index:
     controls: set[int]
     numbers: dict[BlockVariable, Variable]
     runs: dict[Variable, list[Variable]]
+    leaves: dict[Hashable, Variable]
+    outputs: dict[BlockVariable, Variable]
+    sources: list[BlockVariable]
 
     @classmethod
     def of(cls, tape: Compiled) -> Self:
@@ -51,24 +56,27 @@ class Index:
                 fixed.setdefault(id(versions.item), (versions.item, []))[1].extend(versions.held)
         fixed = {key: entry for key, entry in fixed.items() if key not in varying}
         controls = {id(each.output) for each in reader.controls}
-        return cls(fixed, varying, controls, tape.extras, reader.runs)
+        taped = (tape.leaves, tape.outputs, list(reader.controls))
+        return cls(fixed, varying, controls, tape.extras, reader.runs, *taped)
 
     def on(self, copies: Mapping[Variable, Variable]) -> "Index":
         own = lambda held: [copies[each] for each in dict.fromkeys(held)]
         fixed = {key: (item, own(held)) for key, (item, held) in self.fixed.items()}
         numbers = {source: copies[each] for source, each in self.numbers.items()}
         runs = {copies[term]: [copies[each] for each in run] for term, run in self.runs.items()}
-        return Index(fixed, self.varying, self.controls, numbers, runs)
+        leaves = {key: copies[each] for key, each in self.leaves.items()}
+        outputs = {source: copies[each] for source, each in self.outputs.items()}
+        return replace(
+            self, fixed=fixed, numbers=numbers, runs=runs, leaves=leaves, outputs=outputs
+        )
 
     def held_by(self, item: Item) -> list[Variable]:
         return list(dict.fromkeys(self.fixed.get(id(item), (item, []))[1]))
 
-    def has_other_constants(self, other: "Index") -> bool:
-        """Whether another copy of the same tape took some Constant at another value."""
-        constants = (item for item in self if isinstance(item, fd.Constant))
-        pairs = ((self.held_by(item), other.held_by(item)) for item in constants)
-        plain = ((a[0], b[0]) for a, b in pairs if len(a) == len(b) == 1)
-        return any(not (a.value is None or b.value is None or a.holds(b.value)) for a, b in plain)
+    def hold_to(self, snapshot: dict[Hashable, Array]) -> None:
+        """Give the inputs the values that earlier copies of the tape had, and note any new ones."""
+        for key, variable in self.leaves.items():
+            variable.value = snapshot.setdefault(key, variable.value)
 
     def __iter__(self) -> Iterator[Item]:
         return (item for item, _ in self.fixed.values())

@@ -231,9 +231,10 @@ def test_an_input_that_is_assigned_to_a_constant(kind):
 
 def test_a_constant_that_changes_after_the_recording_makes_no_mixture():
     analysis, total, weight = steady(Constant(1.0))
+    twin, same, _ = steady(Constant(1.0))
     weight.assign(2.0)
-    with pytest.raises(fa.TapeError, match="has been changed since"):
-        analysis.evaluate(total)
+    assert analysis.evaluate(total) == pytest.approx(twin.evaluate(same), rel=1e-12)
+    assert analysis.cost == pytest.approx(twin.cost, rel=1e-12)
     rod = Rod()
     recorded = fa.accelerate(rod.functional)(rod.m)
     rod.wall.assign(1.5)

@@ -12,9 +12,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
-from pyadjoint.placeholder import Placeholder
 
-from ...exceptions import TapeError
 from ...fields.arrays import Array, Space, local_size
 from ...operators.library import Library
 from ...operators.slots import Terminal
@@ -141,8 +139,6 @@ class History(Builder):
         return variable
 
     def _new_input(self, source: BlockVariable) -> Variable:
-        if isinstance(source, Placeholder):
-            raise TapeError("The tape has a Placeholder, whose value no replay of ours can follow.")
         item, versions = source.output, self.versions.get(id(source.output))
         if isinstance(item, fd.Constant) and versions and versions.source is None:
             return versions.held[-1]  # A form has read it already.

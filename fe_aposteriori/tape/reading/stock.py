@@ -13,9 +13,11 @@ from firedrake.adjoint_utils import blocks as firedrake_blocks
 from firedrake.adjoint_utils.blocks.function import CofunctionAssignBlock
 from firedrake.assemble import _FORM_CACHE_KEY
 from firedrake.matrix import MatrixBase
-from pyadjoint import Block, Tape
+from pyadjoint import Block, ReducedFunctional, Tape, stop_annotating
 from pyadjoint.adjfloat import AdjFloatExprBlock, Operator
 from pyadjoint.block_variable import BlockVariable
+from pyadjoint.drivers import marked_controls
+from pyadjoint.tape import TapePackageData
 from pyop2 import op2
 
 from ...fields.arrays import Array, to_array
@@ -59,6 +61,32 @@ def restart_data(tape: Tape) -> dict[BlockVariable, Array]:
             stand_in.checkpoint = kept
             found[source] = checkpoint_of(stand_in).copy()
     return found
+
+
+def package_data(tape: Tape) -> dict[str, TapePackageData]:
+    return tape._package_data
+
+
+def own_checkpoint(source: BlockVariable) -> object:
+    return source._checkpoint
+
+
+def set_checkpoint(source: BlockVariable, checkpoint: object) -> None:
+    """Unlike the property, also while it is marked as a control."""
+    source._checkpoint = checkpoint
+
+
+def replay(tape: Tape, functional: ReducedFunctional) -> None:
+    """What a call of the functional does to its tape, at the values that its controls have."""
+    unmarked = [each for each in functional.controls if not each.block_variable.is_control]
+    tape.reset_blocks()
+    tape._recompute_count += 1
+    with marked_controls(unmarked), stop_annotating():
+        if has_schedule(tape):
+            tape._checkpoint_manager.recompute(functional.functional)
+        else:
+            for block in tape.get_blocks():
+                block.recompute()
 
 
 def operator_of(block: Block) -> Operator:
