@@ -104,6 +104,7 @@ def measure(script: Script, cells: int, steps: int) -> dict[str, float]:
     stock = script(cells, steps)
     ours = lambda: to_array(minimize(fa.accelerate(stock), options=dict(OPTIONS)))
     our_inversion, found = timed(ours)
+    stock.controls[0].update(stock.controls[0].control)  # Both start from the first guess.
     stock_inversion, expected = timed(lambda: to_array(minimize(stock, options=dict(OPTIONS))))
     gaps.append(require_agreement("optima", found, expected))
     return {

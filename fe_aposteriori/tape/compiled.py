@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
-from weakref import WeakKeyDictionary, WeakSet
+from weakref import WeakSet
 
 import firedrake as fd
 from pyadjoint import ReducedFunctional, Tape
@@ -15,7 +15,7 @@ from ..operators.library import Library
 from ..operators.operator_cache import SHARE_OF_MEMORY, available_memory
 from .checks.replay import TOLERANCE, Replay
 from .following import Inputs
-from .mirror import as_recorded
+from .mirror import as_recorded, mirror_of
 from .numbers import Numbers
 from .reading import stock
 from .reading.conversion import checkpoint_of
@@ -174,9 +174,6 @@ class Watch:
         return None
 
 
-_compiled: WeakKeyDictionary[ReducedFunctional, Compiled] = WeakKeyDictionary()
-
-
 def require_functional(functional: object) -> None:
     if not isinstance(functional, ReducedFunctional):
         raise TapeError(
@@ -186,8 +183,8 @@ def require_functional(functional: object) -> None:
 
 
 def adopt(functional: ReducedFunctional, copy: Compiled) -> None:
-    """For a tape of ours, whose copy was made as soon as it was recorded."""
-    _compiled[functional] = copy
+    """Keep the copy for later calls of `compiled`."""
+    mirror_of(functional.tape).copies[functional] = copy
 
 
 def compiled(
@@ -200,8 +197,9 @@ def compiled(
     """The copy of a functional's tape, made again only if the tape has grown, or other
     recorded ``numbers`` or another ``limit`` on memory are asked for."""
     require_functional(functional)
-    known, tape, limit = _compiled.get(functional), functional.tape, checked_limit(limit)
-    known = known if known and known.limit == limit else None
+    tape, limit = functional.tape, checked_limit(limit)
+    kept = mirror_of(tape).copies.get(functional)
+    known = kept if isinstance(kept, Compiled) and kept.limit == limit else None
     is_current = known and known.block_count == len(tape.get_blocks()) and not known.flaw
     if known is None or not is_current or not known.extras.keys() >= set(numbers):
         controls = [control.block_variable for control in functional.controls]
@@ -213,7 +211,7 @@ def compiled(
             if known.is_replayed:
                 for source, variable in known.reader.controls.items():
                     variable.value = checkpoint_of(source).copy()
-        _compiled[functional] = known
+        adopt(functional, known)
         variables = known.reader.variables
         following_a_control.update(source for source in variables if variables[source].varies)
     known.is_replayed = tape.recompute_count > 0

@@ -1,7 +1,6 @@
 """The values of a tape's variables at one point, each computed only when it is asked for."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 
 from pyadjoint import no_annotations
@@ -10,7 +9,7 @@ from pyadjoint.block_variable import BlockVariable
 from ..fields.arrays import Array
 from .reading.conversion import as_object
 from .steps.step import Step, Variable
-from .sweeps.checkpointing import sweeps_of
+from .sweeps.ordering import thrifty_order
 from .sweeps.program import Copies, Sweeps, ancestors
 
 # Under a limit on memory, so many of the fields that were asked for are kept.
@@ -91,16 +90,16 @@ class Evaluation:
         return variable.value
 
     def _within_limit(self, variable: Variable) -> Array:
-        """By sweeps of its own, which take the room of the usual ones and leave nothing behind."""
-        steps, copies = ancestors(self._program.steps, [variable], inert=True), Copies()
-        program = replace(self._program, steps=steps, kept=set()).copy(copies)
-        sweeps, found = sweeps_of(program, [], [copies[variable]]), []
-
-        def note(step: Step) -> None:
-            if step.output is copies[variable]:
-                found.append(step.output.value)
-
-        if sweeps.dropped:
-            self._sweeps.rest()
-        sweeps.forward(note)
-        return found[0]
+        """By a run on variables of its own, each of which is dropped after its last use."""
+        needed, copies = ancestors(self._program.steps, [variable], inert=True), Copies()
+        fields = {step.output for step in needed if step.output.space is not None}
+        steps = [step.rebound(copies) for step in thrifty_order(needed, fields)]
+        last_reader = {each: step for step in steps for each in step.inputs}
+        for step in steps:
+            if step.output.value is None or step.is_outdated():
+                step.run()
+            step.release()
+            for each in step.inputs:
+                if last_reader[each] is step:
+                    each.value = None  # type: ignore[assignment]
+        return copies[variable].value

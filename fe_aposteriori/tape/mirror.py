@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from typing import Self, TypeAlias
+from weakref import WeakKeyDictionary
 
 from pyadjoint import ReducedFunctional, Tape, get_working_tape
 from pyadjoint.block_variable import BlockVariable
@@ -58,6 +59,8 @@ class Mirror(TapePackageData):
 
     Attributes
     ----------
+    copies
+        That of each functional. It can refer to its functional, so a global table would leak.
     functional
         The one whose copy has run since the tape's own blocks last did.
     seed
@@ -66,6 +69,7 @@ class Mirror(TapePackageData):
 
     def __init__(self) -> None:
         self.lookup: Lookup = stock.own_checkpoint
+        self.copies: WeakKeyDictionary[ReducedFunctional, object] = WeakKeyDictionary()
         self.functional: ReducedFunctional | None = None
         self.seed: tuple[BlockVariable, object] | None = None
         self.is_hidden = self.is_cleared = False
@@ -132,6 +136,7 @@ class Mirror(TapePackageData):
 
     def clear(self) -> None:
         self.is_cleared = True
+        self.copies.clear()
 
     def copy(self) -> Self:
         """The copy of a tape has the same variables."""
@@ -211,14 +216,17 @@ def _mirrored(kind: type[Tape]) -> type[Tape]:
     return type(kind.__name__, (MirroredTape, kind), {"__slots__": ()})
 
 
+def watch_sweeps(tape: Tape) -> None:
+    if not isinstance(tape, MirroredTape):
+        tape.__class__ = _mirrored(type(tape))
+
+
 def existing_mirror(tape: Tape) -> Mirror | None:
     mirror = stock.package_data(tape).get(PACKAGE)
     return mirror if isinstance(mirror, Mirror) and not mirror.is_cleared else None
 
 
 def mirror_of(tape: Tape) -> Mirror:
-    if not isinstance(tape, MirroredTape):
-        tape.__class__ = _mirrored(type(tape))
     mirror = existing_mirror(tape) or Mirror()
     stock.package_data(tape)[PACKAGE] = mirror
     return mirror

@@ -12,7 +12,7 @@ from ..fields.arrays import to_array
 from .blocks import ProgramBlock, Reading
 from .compiled import Compiled, compiled
 from .evaluation import Evaluation
-from .mirror import mirror_of
+from .mirror import mirror_of, watch_sweeps
 from .reading.conversion import as_array, as_object, is_checkpointed
 from .reading.stock import own_checkpoint
 from .sweeps.program import Copies, Sweeps
@@ -54,6 +54,7 @@ class SharedTape(WholeTape):
     def __init__(self, original: ReducedFunctional, copy: Compiled) -> None:
         super().__init__(original, copy, [each.block_variable for each in original.controls])
         self._mirror = mirror_of(original.tape)
+        watch_sweeps(original.tape)
         for source, variable in zip(self.get_dependencies(), copy.controls):
             self._protect(source, as_object(variable.value, source.output))
         self._inputs = [(each, self.copies[each]) for each in copy.inputs.variables]

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from catalogue import (
+    DIRECT,
     DIRECTION,
     ELSEWHERE,
     RECORDED,
@@ -16,7 +17,6 @@ from catalogue import (
     square,
     started,
     state_of,
-    step,
     total,
     values_of,
     write,
@@ -32,6 +32,13 @@ import fe_aposteriori as fa
 DATA, OTHER_DATA = np.array([[1.0, 2.0, 1.5], [0.5, 0.2, 2.5]])
 WEIGHTS = {"data": DATA, "number": 0.5, "real": 0.3, "pulse": 1.0}
 UPDATES = {"data": OTHER_DATA, "number": 4.0, "real": 0.9, "pulse": 2.0}
+
+
+def step(r):
+    """Unlike the catalogue's, one that has a stock Hessian."""
+    r.old.assign(r.u + r.source)
+    fd.solve(r.nonlinear() == 0, r.u, solver_parameters=DIRECT)
+    return square(r.u)
 
 
 def inversion(kind=ReducedFunctional, point=RECORDED, keywords=None, **changes):
@@ -113,15 +120,19 @@ def test_the_tape_shows_every_value_of_the_latest_call(accelerate):
 
 
 def test_a_call_computes_and_copies_nothing_that_nobody_reads():
-    case = inversion()
-    fast = fa.accelerate(case.functional)
-    solves = [each for each in fast.tape.block.program.steps if each.is_solve]
-    before, count = solves[-1].output.value, fd.Function(case.r.V).count()
-    fast(case.r.source)
-    fast(field(case, ELSEWHERE))
-    assert solves[-1].output.value is before
-    # The point, the two checkpoints of the control, and the one that counts.
-    assert fd.Function(case.r.V).count() - count <= 4
+    def functions_made(steps):
+        r = started(RECORDED)
+        with annotating():
+            control = Control(r.source)
+            costs = [step(r) for _ in range(steps)]
+            fast = fa.accelerate(ReducedFunctional(costs[-2], control))
+        forecast = fast.tape.block.program.steps[-1].output
+        before, count = forecast.value, fd.Function(r.V).count()
+        fast(*like([r.source], ELSEWHERE))
+        assert forecast.value is before
+        return fd.Function(r.V).count() - count
+
+    assert functions_made(2) == functions_made(6)
 
 
 @pytest.mark.parametrize("run", [lambda f: minimize(fa.accelerate(f)), fa.optimise])
