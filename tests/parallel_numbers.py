@@ -243,6 +243,23 @@ def unmarked():
         yield fa.load_results(path).sensitivities["loss"]["data"][0]
 
 
+def shared_tape():
+    """Numbers that one rank alone reads from the tape, and data that one rank alone writes."""
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(6), "CG", 1)
+    m, u, data = Function(V), Function(V), Function(V).assign(1.0)
+    with annotating():
+        control = Control(m)
+        u.assign(m - data)
+        stock, unused = ReducedFunctional(assemble(u**2 * dx), control), assemble(u * dx)
+    fast, at = fa.accelerate(stock), Function(V).assign(3.0)
+    yield fast(at)
+    yield V.comm.bcast(None if V.comm.rank else float(unused.block_variable.saved_output))
+    nodes = V.mesh().coordinates.dat.data_ro
+    if (nodes == 0).any():
+        Control(data).tape_value().dat.data[nodes == 0] = 2.0
+    yield fast(at), mean(Control(u).tape_value()), mean(stock.derivative(apply_riesz=True))
+
+
 def studies_of(analysis, bar, qoi, members=1):
     inputs = {"inflow": fa.Input(bar.inflow, bias=0.1, std=0.2)}
     errors = fa.Errors(data={"b": 0.05}, background=0.1)

@@ -10,7 +10,7 @@ from pyadjoint.block_variable import BlockVariable
 from pyadjoint.placeholder import Placeholder
 
 from ..exceptions import TapeError
-from ..fields.arrays import Array, global_sum
+from ..fields.arrays import Array, global_sum, view
 from .reading.conversion import as_array, checkpoint_of
 from .reading.history import present_values
 from .reading.reader import Reader
@@ -31,7 +31,9 @@ def _checkpoint(source: BlockVariable) -> object:
     return source.checkpoint
 
 
-def _version(checkpoint: object) -> int | None:
+def _version(checkpoint: object) -> int | bytes | None:
+    if isinstance(checkpoint, fd.Constant):  # It does not count its writes.
+        return view(checkpoint).tobytes()
     dat = getattr(checkpoint, "dat", None)
     return None if dat is None else dat.dat_version
 

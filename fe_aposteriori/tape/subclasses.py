@@ -7,7 +7,7 @@ from contextlib import suppress
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint import EnsembleReducedFunctional
-from pyadjoint import Control, ReducedFunctional, no_annotations
+from pyadjoint import Control, ReducedFunctional, Tape, no_annotations
 from pyadjoint.block_variable import BlockVariable
 
 from ..exceptions import ModelFailure, TapeError
@@ -53,7 +53,7 @@ def _stand_in(given: Functional, tape: Compiled) -> Functional:
         control.block_variable.checkpoint = function(variable.space, variable.value)
         controls.append(control)
     plain = ReducedFunctional(
-        original.functional, original.controls.delist(controls), None, original.scale, original.tape
+        original.functional, original.controls.delist(controls), None, original.scale, Tape()
     )
     block = WholeTape(original, tape, [each.block_variable for each in controls])
     term = on_block(block, _attributes(original) | vars(plain))
