@@ -1,7 +1,6 @@
 """A ``ReducedFunctional`` that runs on a compiled copy of another's tape."""
 
 from functools import cache
-from typing import TypeVar
 
 from firedrake.adjoint import EnsembleReducedFunctional
 from firedrake.petsc import PETSc
@@ -16,7 +15,6 @@ from .steps.foreign import Foreign
 from .sweeps.program import Sweeps
 
 SKIP_CHECK = "(check_replay=False skips this test.)"
-Ours = TypeVar("Ours", bound=ReducedFunctional)
 
 
 class Accelerated(ReducedFunctional):
@@ -59,7 +57,7 @@ class AcceleratedEnsemble(EnsembleReducedFunctional, ReducedFunctional):
 
 
 @cache
-def _derived(theirs: type, ours: type[Ours]) -> type[Ours]:
+def _derived(theirs: type, ours: type) -> type:
     if issubclass(ours, theirs):
         return ours
     if issubclass(theirs, ours):
@@ -70,14 +68,15 @@ def _derived(theirs: type, ours: type[Ours]) -> type[Ours]:
         raise TapeError(f"No class can be derived from {theirs.__name__}: {error}") from error
 
 
-def beneath(theirs: type, ours: type[Ours]) -> Ours:
-    """An empty object of the user's class, whose calls of ``super()`` reach ours."""
-    return object.__new__(_derived(theirs, ours))
+def beneath(theirs: type, ours: type, attributes: dict[str, object]) -> Functional:
+    """An object of the user's class, whose calls of ``super()`` reach ours."""
+    functional: Functional = object.__new__(_derived(theirs, ours))
+    functional.__dict__ = attributes
+    return functional
 
 
 def on_block(block: WholeTape, attributes: dict[str, object]) -> Accelerated:
-    fast = beneath(type(block.original), Accelerated)
-    fast.__dict__ = attributes
+    fast = beneath(type(block.original), Accelerated, attributes)
     fast._one_block = OneBlockTape(block)
     return fast
 
@@ -122,9 +121,8 @@ def accelerate(
     """
     if (term := local_part(functional)) is not functional:
         fast = accelerate(term, check_replay=check_replay, memory_limit=memory_limit)
-        whole = beneath(type(functional), AcceleratedEnsemble)
-        vars(whole).update(vars(functional), local_reduced_functional=fast)
-        return whole
+        attributes = {**vars(functional), "local_reduced_functional": fast}
+        return beneath(type(functional), AcceleratedEnsemble, attributes)
     if isinstance(functional, Accelerated) and memory_limit in (None, limit_of(functional)):
         return functional
     copy = compiled(functional := original_of(functional), limit=memory_limit)

@@ -35,7 +35,12 @@ class Evaluation:
     def forget(self) -> None:
         """The inputs have moved."""
         self.is_swept = False
-        self._numbers, self._fields, self._current = {}, {}, set()
+        self._current = set()
+        self.drop_objects()
+
+    def drop_objects(self) -> None:
+        """Whoever has read one may have written into it."""
+        self._numbers, self._fields = {}, {}
 
     @no_annotations
     def checkpoint(self, source: BlockVariable) -> object:

@@ -34,8 +34,9 @@ def _checkpoint(source: BlockVariable) -> object:
 def _version(checkpoint: object) -> int | bytes | None:
     if isinstance(checkpoint, fd.Constant):  # It does not count its writes.
         return view(checkpoint).tobytes()
-    dat = getattr(checkpoint, "dat", None)
-    return None if dat is None else dat.dat_version
+    if isinstance(checkpoint, fd.Function | fd.Cofunction):
+        return checkpoint.dat.dat_version
+    return None
 
 
 class _Input:

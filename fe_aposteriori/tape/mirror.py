@@ -210,7 +210,7 @@ class MirroredTape(Tape):
 
 
 @cache
-def _mirrored(kind: type[Tape]) -> type[Tape]:
+def _mirrored(kind: type) -> type:
     if kind is Tape:
         return MirroredTape
     return type(kind.__name__, (MirroredTape, kind), {"__slots__": ()})
@@ -218,7 +218,8 @@ def _mirrored(kind: type[Tape]) -> type[Tape]:
 
 def watch_sweeps(tape: Tape) -> None:
     if not isinstance(tape, MirroredTape):
-        tape.__class__ = _mirrored(type(tape))
+        kind: type = type(tape)
+        tape.__class__ = _mirrored(kind)
 
 
 def existing_mirror(tape: Tape) -> Mirror | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import cast
 
 import firedrake as fd
 from pyadjoint import Block, OverloadedType, ReducedFunctional, Tape
@@ -34,8 +35,9 @@ class WholeTape(ProgramBlock):
         super().__init__(copy.program.copy(self.copies), readings, self.copies[copy.result])
         self.get_dependencies().extend(sources)
         recorded = as_array(original.functional, copy.result.space)
-        self.functional: OverloadedType = as_object(recorded, original.functional)
-        self.get_outputs().append(self.functional.block_variable)
+        result = cast(OverloadedType, as_object(recorded, original.functional))
+        self.functional = result
+        self.get_outputs().append(result.block_variable)
         self._scale_of_seed = original.scale
 
     def evaluate_adj(self, markings: bool = False) -> None:
@@ -81,6 +83,8 @@ class SharedTape(WholeTape):
     def _take_inputs(self) -> bool:
         self.copy.inputs.follow()
         moved = [(theirs, own) for theirs, own in self._inputs if own.value is not theirs.value]
+        if moved:
+            self._evaluation.forget()
         for theirs, own in moved:
             own.value = theirs.value
         return bool(moved)
@@ -90,7 +94,7 @@ class SharedTape(WholeTape):
         if len(blocks) != self._block_count and not mirror.is_cleared:
             made = (each for block in blocks for each in block.get_outputs())
             later = {each: None for each in made if isinstance(each.output, SHOWN)}
-            self._shown, self._block_count = later | self._evaluation.variables, len(blocks)
+            self._shown, self._block_count = {**later, **self._evaluation.variables}, len(blocks)
             for source in self.get_dependencies():
                 self._shown.pop(source, None)
         mirror.keep(self.get_dependencies())
@@ -103,10 +107,8 @@ class SharedTape(WholeTape):
 
     def follow_inputs(self, is_evaluation: bool = False) -> None:
         """A derivative at the point that the tape is at leaves its checkpoints alone."""
-        has_moved = self._take_inputs()
-        if has_moved:
-            self._evaluation.forget()
-        if has_moved or is_evaluation:
+        if self._take_inputs() or is_evaluation:
+            self._evaluation.drop_objects()
             self._show()
 
     def _forward(self, sweeps: Sweeps) -> None:

@@ -59,9 +59,8 @@ def _stand_in(given: Functional, tape: Compiled) -> Functional:
     term = on_block(block, _attributes(original) | vars(plain))
     if not isinstance(given, EnsembleReducedFunctional):
         return term
-    whole = beneath(type(given), AcceleratedEnsemble)
-    vars(whole).update(_attributes(given), local_reduced_functional=term)
-    return whole
+    attributes = _attributes(given) | {"local_reduced_functional": term}
+    return beneath(type(given), AcceleratedEnsemble, attributes)
 
 
 def _differ(found: object, expected: object) -> bool:
@@ -79,12 +78,13 @@ def _differ(found: object, expected: object) -> bool:
 
 def _changed_methods(trial: Functional, point: Sequence[Array]) -> Iterator[str]:
     plain = AcceleratedEnsemble if isinstance(trial, AcceleratedEnsemble) else Accelerated
-    spaces = [space_of(each.control) for each in trial.controls]
+    spaces = [each.control.function_space() for each in trial.controls]
     sizes = [Variable(V).norm(x) / np.sqrt(V.dim()) or 1.0 for V, x in zip(spaces, point)]
     direction = [OFFSET * (size + np.abs(values)) for size, values in zip(sizes, point)]
     fields = lambda arrays: trial.controls.delist(list(map(function, spaces, arrays)))
     for at in (point, list(map(np.add, point, direction))):
-        for name, arguments in zip(METHODS, ([at], [], [direction])):
+        calls: list[list[Sequence[Array]]] = [[at], [], [direction]]
+        for name, arguments in zip(METHODS, calls):
             try:
                 expected = getattr(plain, name)(trial, *map(fields, arguments))
             except (fd.ConvergenceError, ModelFailure):
