@@ -244,7 +244,7 @@ def unmarked():
 
 
 def shared_tape():
-    """Numbers that one rank alone reads from the tape, and data that one rank alone writes."""
+    """Numbers that one rank alone reads from the tape, and data that change on one rank alone."""
     V = fd.FunctionSpace(fd.UnitIntervalMesh(6), "CG", 1)
     m, u, data = Function(V), Function(V), Function(V).assign(1.0)
     with annotating():
@@ -255,8 +255,7 @@ def shared_tape():
     yield fast(at)
     yield V.comm.bcast(None if V.comm.rank else float(unused.block_variable.saved_output))
     nodes = V.mesh().coordinates.dat.data_ro
-    if (nodes == 0).any():
-        Control(data).tape_value().dat.data[nodes == 0] = 2.0
+    Control(data).tape_value().dat.data[nodes == 0] = 2.0
     yield fast(at), mean(Control(u).tape_value()), mean(stock.derivative(apply_riesz=True))
 
 
