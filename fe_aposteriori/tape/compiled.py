@@ -2,8 +2,9 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from weakref import WeakKeyDictionary, WeakSet
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cached_property
+from weakref import WeakSet
 
 import firedrake as fd
 from pyadjoint import ReducedFunctional, Tape
@@ -14,8 +15,11 @@ from ..fields.arrays import Array
 from ..operators.library import Library
 from ..operators.operator_cache import SHARE_OF_MEMORY, available_memory
 from .checks.replay import TOLERANCE, Replay
+from .following import Inputs
+from .mirror import as_recorded, mirror_of
+from .numbers import Numbers
 from .reading import stock
-from .reading.conversion import Kept, checkpoint_of, is_checkpointed
+from .reading.conversion import checkpoint_of
 from .reading.history import name_of, present_values
 from .reading.reader import Reader
 from .steps.array_steps import Mark
@@ -35,6 +39,8 @@ class Compiled:
     ----------
     extras
         The variables of the recorded ``numbers`` that were asked for as further results.
+    inputs, outputs
+        What follows the user's tape, and the variables of what its blocks compute.
     flaw
         Why a replay cannot be trusted, or None.
     limit, schedule
@@ -84,27 +90,30 @@ class Compiled:
         self.warnings = [] if self.flaw else replay.warnings
         self.schedule = replay.finish()
         self._corrected = list(replay.corrected)
-        self._kept = {
-            variable: (source, Kept(source))
-            for variable, source in reader.leaves.items()
-            if source is not None and variable.space is not None
+        self.inputs = Inputs(reader)
+        made = (each for block in blocks for each in block.get_outputs())
+        self.outputs = {
+            each: reader.variables[each]
+            for each in made
+            if each in reader.variables
+            and each not in reader.controls
+            and not isinstance(each.output, Numbers)
         }
-        readings = Counter(map(id, reader.constants_in_stock_forms.values()))
-        # One with a block variable, as in a recorded condition, is replayed from its checkpoint.
-        self._live = {
-            variable: (constant, reader.journal.at_end.get(id(constant), present_values(constant)))
-            for variable, constant in reader.constants_in_stock_forms.items()
-            if reader.leaves.get(variable, True) is None and readings[id(constant)] == 1
-        }
-        for variable, source in reader.leaves.items():
-            if source in reader.journal.inputs and is_checkpointed(source):
-                kept = checkpoint_of(source)
-                if not Variable(variable.space, reader.journal.inputs[source].kept).holds(kept):
-                    variable.value = kept.copy()  # A Control has updated it since.
 
     def warn(self) -> None:
         for message in self.warnings:
             warnings.warn(message, TrustWarning, stacklevel=3)
+
+    @cached_property
+    def leaves(self) -> dict[Hashable, Variable]:
+        """The inputs but for the controls, under keys that another copy of the tape has too."""
+        reader, found = self.reader, dict[Hashable, Variable]()
+        for kind, table in enumerate((reader.versions, reader.snapshots)):
+            for item, versions in table.items():
+                own = (each for each in versions.held if each in reader.leaves)
+                for position, variable in enumerate(own):
+                    found[reader.leaves[variable] or (kind, item, position)] = variable
+        return found
 
     def _inputs_made(self) -> Iterator[Variable]:
         """Fields that the tape fills once, with no control, and that may be named as inputs."""
@@ -128,20 +137,6 @@ class Compiled:
     def corrections(self) -> list[str]:
         constants = [name_of(each) for each in self.changing_constants]
         return list(dict.fromkeys([*constants, *self.reader.recovered, *self._corrected]))
-
-    def follow_inputs(self) -> None:
-        """Take up what a stock replay would: a changed Constant, or another Control's update."""
-        for variable, (constant, before) in self._live.items():
-            if ((now := present_values(constant)) != before).any():
-                variable.value, self._live[variable] = now, (constant, now)
-        for variable, (source, kept) in self._kept.items():
-            if kept.is_replaced(source):
-                variable.value = checkpoint_of(source).copy()
-                self._kept[variable] = (source, Kept(source))
-
-    @property
-    def followed(self) -> list[Variable]:
-        return [*self._live, *self._kept]
 
     def summary(self) -> str:
         """The kinds of step, with each one's share of the time so far."""
@@ -185,9 +180,6 @@ class Watch:
         return None
 
 
-_compiled: WeakKeyDictionary[ReducedFunctional, Compiled] = WeakKeyDictionary()
-
-
 def require_functional(functional: object) -> None:
     if not isinstance(functional, ReducedFunctional):
         raise TapeError(
@@ -197,8 +189,8 @@ def require_functional(functional: object) -> None:
 
 
 def adopt(functional: ReducedFunctional, copy: Compiled) -> None:
-    """For a tape of ours, whose copy was made as soon as it was recorded."""
-    _compiled[functional] = copy
+    """Keep the copy for later calls of `compiled`."""
+    mirror_of(functional.tape).copies[functional] = copy
 
 
 def compiled(
@@ -211,23 +203,23 @@ def compiled(
     """The copy of a functional's tape, made again only if the tape has grown, or other
     recorded ``numbers`` or another ``limit`` on memory are asked for."""
     require_functional(functional)
-    known, tape, limit = _compiled.get(functional), functional.tape, checked_limit(limit)
-    known = known if known and known.limit == limit else None
+    tape, limit = functional.tape, checked_limit(limit)
+    kept = mirror_of(tape).copies.get(functional)
+    known = kept if isinstance(kept, Compiled) and kept.limit == limit else None
     is_current = known and known.block_count == len(tape.get_blocks()) and not known.flaw
     if known is None or not is_current or not known.extras.keys() >= set(numbers):
         controls = [control.block_variable for control in functional.controls]
         result, library = functional.functional.block_variable, known.library if known else library
-        _compiled[functional] = known = Compiled(
-            tape,
-            controls,
-            result,
-            library,
-            optimum=optimum,
-            numbers=numbers,
-            limit=limit,
-        )
+        with as_recorded(tape):
+            known = Compiled(
+                tape, controls, result, library, optimum=optimum, numbers=numbers, limit=limit
+            )
+            if known.is_replayed:
+                for source, variable in known.reader.controls.items():
+                    variable.value = checkpoint_of(source).copy()
+        adopt(functional, known)
         variables = known.reader.variables
         following_a_control.update(source for source in variables if variables[source].varies)
     known.is_replayed = tape.recompute_count > 0
-    known.follow_inputs()
+    known.inputs.follow()
     return known
