@@ -47,8 +47,9 @@ class _Input:
 
     def __init__(self, source: BlockVariable, variable: Variable) -> None:
         self.source, self.variable = source, variable
-        # A Placeholder was recorded with its own value, whatever it has been linked to.
-        self._checkpoint = None if isinstance(source, Placeholder) else _checkpoint(source)
+        # A number or a Placeholder was recorded with its own value, whatever the tape holds now.
+        is_own = isinstance(source, Placeholder) or isinstance(source.output, float)
+        self._checkpoint = source.output if is_own else _checkpoint(source)
         self._version = _version(self._checkpoint)
         self._seen = variable.value
         if self._version is not None and not variable.holds(checkpoint_of(source)):
@@ -62,6 +63,8 @@ class _Input:
     def _on_tape(self) -> Array:
         if isinstance(self.source, Placeholder):
             return as_array(self.source.saved_output, self.variable.space)
+        if isinstance(self.source.output, float):  # It may fill a Constant of any shape.
+            return np.resize(checkpoint_of(self.source), len(self._seen))
         return checkpoint_of(self.source)
 
     def take(self) -> None:
@@ -80,7 +83,9 @@ class Inputs:
     def __init__(self, reader: Reader) -> None:
         taped = {source: each for each, source in reader.leaves.items() if source is not None}
         self._groups: dict[int, tuple[MPI.Comm, list[_Input]]] = {}
-        for source, variable in (taped | reader.controls).items():
+        numbers = [(source, each) for each, source in reader.assigned_numbers.items()]
+        pairs = [*taped.items(), *reader.controls.items(), *numbers]
+        for source, variable in pairs:
             comm = MPI.COMM_SELF if variable.space is None else variable.space.comm
             self._groups.setdefault(comm.py2f(), (comm, []))[1].append(_Input(source, variable))
         readings = Counter(map(id, reader.constants_in_stock_forms.values()))
@@ -92,7 +97,7 @@ class Inputs:
         }
         self._placeholders = [each for each in taped if isinstance(each, Placeholder)]
         self._computed = reader.variables.keys() - taped.keys()
-        self.variables = [*self._constants, *taped.values(), *reader.controls.values()]
+        self.variables = [*self._constants, *(variable for _, variable in pairs)]
 
     def follow(self) -> None:
         """Take up a changed Constant, a Control's update, and a write into a checkpoint."""

@@ -222,6 +222,19 @@ def test_an_analysis_is_a_snapshot(name):
     close(analysis.cost, expected.cost)
 
 
+def test_an_updated_number_reaches_the_constant_that_it_was_assigned_to():
+    r, number = started(RECORDED), AdjFloat(1.0)
+    with annotating():
+        control = Control(r.source)
+        r.pulse.assign(number)
+        functional = ReducedFunctional(step(r), control)
+    for pulse in (2.0, 3.0):  # Before the tape is compiled, and after.
+        Control(number).update(AdjFloat(pulse))
+        fresh = started(RECORDED)
+        fresh.pulse.assign(pulse)
+        close(fa.accelerate(functional)(r.source), step(fresh))
+
+
 def test_a_scale_set_on_either_functional_holds_for_both():
     case = inversion()
     stock, fast = case.functional, fa.accelerate(case.functional)

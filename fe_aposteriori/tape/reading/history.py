@@ -140,6 +140,8 @@ class History(Builder):
 
     def _new_input(self, source: BlockVariable) -> Variable:
         item, versions = source.output, self.versions.get(id(source.output))
+        if isinstance(item, float):  # It cannot change, though its checkpoint can.
+            return self.leaf(item, present_values(item), source)
         if isinstance(item, fd.Constant) and versions and versions.source is None:
             return versions.held[-1]  # A form has read it already.
         variable = self.leaf(item, checkpoint_of(source).copy(), source)

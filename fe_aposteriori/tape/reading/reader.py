@@ -64,6 +64,7 @@ class Reader(History):
         self._moves = Counter(mesh for block in blocks if (mesh := _moved_by(block)))
         self._first_parts: dict[Variable, tuple[Variable, slice]] = {}
         self._marks = 0
+        self.assigned_numbers: dict[Variable, BlockVariable] = {}
         self.runs: dict[Variable, list[Variable]] = {}
         for number, block in enumerate(blocks):
             if block.get_outputs():
@@ -241,7 +242,9 @@ class Reader(History):
         if (listed := stock.assigned_numbers(block)) is None:
             (source,) = inputs
             if source in self.leaves and isinstance(block.get_dependencies()[0].output, float):
-                return self.leaf(target, np.resize(source.value, count))
+                variable = self.leaf(target, np.resize(source.value, count))
+                self.assigned_numbers[variable] = block.get_dependencies()[0]
+                return variable
             if count == 1:
                 return self.copied(source)
             return self.add(
