@@ -138,8 +138,10 @@ def state_of(tape, fields):
         return id(item), values_of(item).tobytes() if hasattr(item, "dat") else None
 
     def described(variable):
-        slots = ("checkpoint", "adj_value", "tlm_value", "hessian_value")
-        return variable, *(contents(getattr(variable, slot)) for slot in slots)
+        # Under a limit on memory, what a mirror shows is computed anew, with other round-off.
+        shown = getattr(getattr(variable, "mirror", None), "lookup", None)
+        slots = ("_checkpoint", "adj_value", "tlm_value", "hessian_value")
+        return variable, shown, *(contents(getattr(variable, slot)) for slot in slots)
 
     blocks = [
         (id(block), type(block), *map(described, block.get_dependencies() + block.get_outputs()))
