@@ -33,7 +33,7 @@ from catalogue import (
     write,
 )
 from firedrake import assemble, dx
-from firedrake.adjoint import Control, ReducedFunctional, annotate_tape, stop_annotating
+from firedrake.adjoint import Control, ReducedFunctional, Tape, annotate_tape, stop_annotating
 from random_operations import OPERATIONS, READERS, Bench, number_inside_form, refilled_through_dat
 from scipy.linalg import block_diag
 from support import annotating, under_the_least_limit
@@ -427,7 +427,7 @@ def check(recipe, script=Inversion):
         controls = [Control(each) for each in model.controls]
         cost = recipe.cost_unit * (model.prior() + model.misfits(trajectory.mark))
         functional = ReducedFunctional(cost, controls, scale=recipe.scale)
-    before, at = state_of(tape, model.fields), like(model.controls, optimum * units)
+    fields, at = state_of(Tape(), model.fields), like(model.controls, optimum * units)
     recorded = recipe.scale * float(cost)
     require_close("recorded value", recorded, untaped.untaped(guess, right.background), 1e-9)
 
@@ -442,12 +442,14 @@ def check(recipe, script=Inversion):
         sharper = lambda: extrapolated(untaped, optimum, "hessian") @ direction
         require_close("Hessian action", action, right.hessian @ direction, 2e-6, sharper=sharper)
 
+        before = state_of(tape, model.fields)
         qoi = fa.Forecast(-1, model.of_state) if recipe.is_forecast else model.of_controls
         impact = fa.impact_factors(given, trajectory, qoi, at, progress=False)
         estimate = impact.estimate(**model.errors()).total
         sharper = lambda: extrapolated(untaped, optimum, "qoi_error")
         require_close("estimate", estimate, right.qoi_error, 2e-4, 1e-2 * right.qoi_size, sharper)
-    assert state_of(tape, model.fields) == before, "The user's tape or fields have changed."
+        assert state_of(tape, model.fields) == before, "The user's tape has changed."
+    assert state_of(Tape(), model.fields) == fields, "The user's fields have changed."
 
 
 def refusal_of(recipe):

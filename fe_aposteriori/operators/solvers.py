@@ -75,17 +75,22 @@ def _probe(size: int) -> Array:
 
 
 def is_symmetric(matrix: PETSc.Mat) -> bool:
-    """To round-off, by its products with one vector."""
+    """To round-off, by its products with one vector.
+
+    Each row is judged by its own size, since a Dirichlet row holds a 1 in any units.
+    """
     source, result = matrix.createVecs()
     direct, transposed = (
         on_arrays(multiply, source, result, _probe(source.local_size))
         for multiply in (matrix.mult, matrix.multTranspose)
     )
+    # The product can cancel, as a stiffness matrix's does, so it is no measure of the round-off.
+    sizes = abs(direct) + abs(matrix.getDiagonal(result).array_r)
+    sizes[result.array_r == 0] = matrix.norm(PETSc.NormType.FROBENIUS)
     source.destroy()
     result.destroy()
-    # The product can cancel, as a stiffness matrix's does, so it is no measure of the round-off.
-    gap = global_sum(matrix.comm.tompi4py(), np.sum((direct - transposed) ** 2))
-    return bool(gap <= (SYMMETRIC * matrix.norm(PETSc.NormType.FROBENIUS)) ** 2)
+    is_off = ~(abs(direct - transposed) <= 10 * SYMMETRIC * sizes)
+    return not global_sum(matrix.comm.tompi4py(), float(is_off.any()))
 
 
 class Factorisation:

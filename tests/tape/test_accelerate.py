@@ -271,3 +271,13 @@ def test_a_matrix_that_is_symmetric_only_where_it_was_recorded(wind):
         for f in (fast, stock)
     )
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-14)
+
+
+def test_a_pairing_on_a_restricted_space():
+    whole = fd.FunctionSpace(fd.UnitIntervalMesh(3), "CG", 1)
+    V = fd.RestrictedFunctionSpace(whole, boundary_set=[1])
+    cost = lambda m: fd.assemble(fd.action(fd.assemble(m * fd.TestFunction(V) * fd.dx), m))
+    m, other = fd.Function(V), fd.Function(V).assign(2.0)
+    with annotating():
+        functional = ReducedFunctional(cost(m), Control(m))
+    assert fa.accelerate(functional)(other) == pytest.approx(cost(other))

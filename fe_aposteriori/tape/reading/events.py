@@ -104,7 +104,8 @@ class Journal:
     written_in_part
         The values of each result of a block that writes only a subset.
     at_end
-        What each Constant held when a ``ReducedFunctional`` was last made, by its identity.
+        By its identity, what each Constant held when a ``ReducedFunctional`` was first made
+        after its last use.
     """
 
     entries: list[Entry] = field(default_factory=list)

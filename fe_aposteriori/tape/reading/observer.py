@@ -126,6 +126,7 @@ class Observer:
     def _read_constant(self, constant: fd.Constant, is_dependency: bool) -> None:
         values, source = to_array(constant), constant.block_variable
         known = self._constants.get(id(constant))
+        self.journal.at_end.pop(id(constant), None)
         self._constants[id(constant)] = constant, values
         if known is None and is_dependency:
             self._read_input(source, values, None)
@@ -181,6 +182,7 @@ class Observer:
             self.journal.written_in_part[source] = to_array(item)
         if isinstance(item, fd.Constant):
             self._constants[id(item)] = item, to_array(item)
+            self.journal.at_end.pop(id(item), None)
         elif _is_field(item):
             fingerprint = _fingerprint(item, not is_ours)
             if len(item.function_space()) > 1 or stock.wholes_of(item):
@@ -208,4 +210,5 @@ class Observer:
             self._before, self._being_written = outer
 
     def end(self) -> None:
-        self.journal.at_end = {key: to_array(c) for key, (c, _) in self._constants.items()}
+        for key, (constant, _) in self._constants.items():
+            self.journal.at_end.setdefault(key, to_array(constant))

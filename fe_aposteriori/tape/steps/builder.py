@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import TypeAlias
 
 import firedrake as fd
@@ -11,7 +12,7 @@ from pyadjoint.adjfloat import Operator
 from pyop2 import op2
 from ufl.algorithms.analysis import extract_arguments, extract_base_form_operators
 
-from ...fields.arrays import Array, Space, is_real, local_size
+from ...fields.arrays import Array, Space, is_real, local_size, to_array
 from ...operators.boundary import Data, data_of
 from ...operators.equation import Problem
 from ...operators.form_engine import FormEngine
@@ -207,6 +208,16 @@ class Builder:
             self._stand_ins[id(stand_in)] = (stand_in, variable)
         return ufl.replace(symbolic, renaming) if renaming else symbolic
 
+    def _unconstrained(self, variable: Variable) -> Variable:
+        """Firedrake's pairing leaves out the constrained unknowns of a restricted space."""
+        if not any(part.boundary_set for part in variable.space):
+            return variable
+        ones = fd.Function(variable.space)
+        with ones.dat.vec_wo as vector:
+            vector.set(1.0)
+        masked = partial(np.multiply, to_array(ones))
+        return self.add(Linear("assemble", variable.space, (variable, masked, masked)))
+
     def assembled(self, form: ufl.BaseForm, parameters: Parameters | None = None) -> Variable:
         if isinstance(form, fd.Cofunction | fd.Function):
             return self._read(form)
@@ -215,7 +226,8 @@ class Builder:
         if isinstance(form, ufl.Interpolate):
             return self._from_interpolate(form)
         if isinstance(form, ufl.Action) and not form.arguments():
-            return self.add(Pairing([self.assembled(each) for each in form.ufl_operands], None))
+            left, right = map(self.assembled, form.ufl_operands)
+            return self.add(Pairing([self._unconstrained(left), right], None))
         if not isinstance(form, ufl.Form) or form.empty() or len(form.arguments()) > 1:
             raise Unsupported(f"a {type(form).__name__} to assemble")
         form = self._without_operators(form)
