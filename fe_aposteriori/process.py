@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from .exceptions import InputError, TrustWarning
+from .writing import UNFINISHED, reason_of
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -41,9 +42,8 @@ def on_first_rank(comm: "MPI.Comm", work: Callable[[], Result]) -> Result:
         try:
             result = work()
         except OSError as failure:
-            name = str(failure.filename).partition("/.unfinished-")[0]
-            who = f" for user {os.geteuid()}" if isinstance(failure, PermissionError) else ""
-            error = InputError(f"Cannot use {name}: {failure.strerror}{who}.")
+            name = str(failure.filename or "a file").partition(f"/{UNFINISHED}")[0]
+            error = InputError(f"Cannot use {name}: {reason_of(failure)}.")
         except InputError as failure:
             error = failure
     result, error = comm.bcast((result, error))

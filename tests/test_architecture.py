@@ -11,6 +11,8 @@ ORDER = [
     "exceptions",
     "compatibility",
     "spelling",
+    "interrupts",
+    "writing",
     "process",
     "progress",
     "fields",

@@ -6,12 +6,14 @@ from pathlib import Path
 import pandas as pd
 
 from .. import __version__
+from ..estimator.analysis import problem_of
 from ..exceptions import InputError
 from ..files.results.output import SUMMARY, Output
 from ..files.results.paraview import write_fields, write_states
 from ..files.results.saved import CHECKPOINT, save_results
 from ..process import on_first_rank
 from ..report.page_tables import by_sensor
+from ..writing import write_text
 from .fields import analysis_fields, qoi_fields
 from .reading import CaseFile
 from .reporting import STUDIES, make_page
@@ -114,6 +116,6 @@ def write_results(
     )
 
     page = make_page(source, solved, findings, fields, warnings)
-    write_page = lambda: output.path(REPORT).write_text(page.html(), encoding="utf-8")
+    write_page = lambda: write_text(output.path(REPORT), page.html())
     on_first_rank(solved.prepared.mesh.comm, write_page)
     output.summary(_summary(solved, findings, warnings))

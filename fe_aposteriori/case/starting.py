@@ -1,10 +1,12 @@
 """The init command: an example to start from."""
 
 from importlib.resources import files
+from operator import methodcaller
 from pathlib import Path
 from shlex import quote
 
 from ..exceptions import InputError
+from ..writing import WriteFailure, write_whole, writing_to
 
 
 def write_example(model: str, folder: Path, table: Path | None = None) -> str:
@@ -23,13 +25,16 @@ def write_example(model: str, folder: Path, table: Path | None = None) -> str:
         )
     else:
         raise InputError("--from writes a case for the heat model only.")
-    try:
+    with writing_to(folder):
         for target in (folder / name for name in contents):
             if target.exists():
                 raise InputError(f"{target} exists already. Choose another folder.")
         folder.mkdir(parents=True, exist_ok=True)
+    try:
         for name, content in contents.items():
-            (folder / name).write_bytes(content)
-    except OSError as error:
-        raise InputError(f"Cannot write {error.filename}: {error.strerror}.") from None
+            write_whole(folder / name, methodcaller("write", content))
+    except WriteFailure:
+        for name in contents:  # Half an example would be in the way of the next attempt.
+            (folder / name).unlink(missing_ok=True)
+        raise
     return f"Wrote {' and '.join(sorted(contents))} in {folder}. {advice}"

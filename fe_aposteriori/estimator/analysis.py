@@ -17,6 +17,7 @@ from ..impact.optimum import Request
 from ..impact.preconditioners import Preconditioner, approximate_inverse
 from ..impact.profile import profile_interval
 from ..impact.qoi import QoI
+from ..interrupts import methods_defer_interrupts
 from ..solvers.conjugate_gradients import Stop
 from ..solvers.lanczos import Operator
 from ..tape.members import in_common_order
@@ -55,6 +56,7 @@ def duals_of(where: object, layout: Layout) -> Iterable[Array]:
     return [layout.join(duals)]
 
 
+@methods_defer_interrupts
 class Analysis(Generic[Given]):
     """The minimiser θᵃ of a cost, as `optimise`, `analyse` and `FourDVar.solve` return it.
 

@@ -14,6 +14,7 @@ from ..impact.factors import ImpactFactors, weights_of
 from ..impact.optimum import Optimum, Request
 from ..impact.preconditioners import Preconditioner, as_preconditioner
 from ..impact.qoi import QoI
+from ..interrupts import defers_interrupts
 from ..operators.library import Library
 from ..solvers.bounds import Bounds, Limits
 from ..tape.accelerate import SKIP_CHECK, Accelerated, limit_of, original_of
@@ -100,6 +101,7 @@ def _refuse_stock_replay(functional: ReducedFunctional, tape: Compiled) -> None:
         raise TapeError(error)
 
 
+@defers_interrupts
 def analyse(
     functional: Functional,
     at: Control,
@@ -153,10 +155,11 @@ def analyse(
         if check_replay:
             _refuse_stock_replay(local_part(functional), tape)
         optimum.failure = "the point that was given is not an optimum"
-        warnings.warn(f"This point is not an optimum of the cost. {causes}", TrustWarning, 2)
+        warnings.warn(f"This point is not an optimum of the cost. {causes}", TrustWarning, 3)
     return Analysis(problem)
 
 
+@defers_interrupts
 def impact_factors(
     functional: Functional,
     trajectory: Trajectory,
@@ -222,5 +225,5 @@ def impact_factors(
         if check_replay:
             _refuse_stock_replay(local_part(functional), tape)
         message = not_an_optimum(impact, _causes(local_part(functional), tape, has_bounds=False))
-        warnings.warn(message, TrustWarning, stacklevel=2)
+        warnings.warn(message, TrustWarning, stacklevel=3)
     return impact

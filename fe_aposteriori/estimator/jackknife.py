@@ -166,6 +166,6 @@ def with_agreement(
             findings.append(_finding(kind, rows, budget.value - budget.bias))
     if len(untested := found.group[found.change.isna()]):
         findings.append(f"without {untested.iloc[0]} the cost has no minimum near this one")
-        warnings.warn(f"Not every group was tested: {findings[-1]}.", TrustWarning, stacklevel=4)
+        warnings.warn(f"Not every group was tested: {findings[-1]}.", TrustWarning, stacklevel=5)
     left_out = found.set_index(["kind", "group"])
     return replace(budget, table=table, findings=tuple(findings), left_out=left_out)

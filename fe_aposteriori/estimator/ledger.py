@@ -11,6 +11,7 @@ import pandas as pd
 from ..covariance.covariance import require_variance
 from ..covariance.series_noise import WITH_BIASES
 from ..exceptions import InputError, TrustWarning
+from ..fields.arrays import to_array
 from ..fields.cells import mesh_of
 from ..impact.errors_and_noise import Errors, Noise
 from ..impact.estimate import ErrorEstimate, add_up
@@ -29,6 +30,8 @@ from ..impact.inputs import (
 )
 from ..impact.optimum import Answer, Derivatives, Optimum, Request
 from ..impact.qoi import LinearisedQoI, QoI
+from ..impact.row_verification import Row, RowVerification
+from ..operators.uniform import uniform_values
 from ..tape.index import Item
 from ..tape.members import in_common_order
 from .budget import ONE_PERCENT, Budget, with_gaps
@@ -37,6 +40,7 @@ from .named_inputs import is_named, unstated_table
 from .problem import Problem
 from .residual_findings import doubts_of_noise
 from .sources import DataSource, InputSource, ModelSource, Source, effect, sources_of_terms
+from .thresholds import Thresholds
 from .without_row import share_without_row
 
 # The share of the cost beyond which a point is no optimum, and within which
@@ -123,7 +127,36 @@ class Ledger:
             )
             return Derivatives(found.data, found.background, by_name)
 
-        return (other or self.optimum).answer(linear, request, self._items(), read)
+        optimum = other or self.optimum
+        answer = optimum.answer(linear, request, self._items(), read)
+        if answer.claim is not None:
+            check = RowVerification(optimum.cost, answer.claim, answer.gradients, answer.qoi_at)
+            check.run(self._rows_on_tape(answer))
+        return answer
+
+    def _items_by_label(self) -> dict[str, list[Item]]:
+        by_name: dict[str, list[Item]] = {}
+        for item in self._items():
+            by_name.setdefault(label_of(item), []).append(item)
+        return by_name
+
+    def _rows_on_tape(self, answer: Answer) -> list[Row]:
+        """Those that rest on an adjoint by an input, which the check along ζ does not reach."""
+        if not self.sources:
+            by_name = self._items_by_label()
+            everyone = self.optimum.cost.members.allgather(list(by_name))
+            return [
+                Row(name, [(item, to_array(item)) for item in by_name.get(name, [])], False)
+                for name in dict.fromkeys(name for own in everyone for name in own)
+            ]
+        rows = [row for each in self.inputs for row in each.rows(answer)]
+        named = {
+            n for each in self.inputs for t in each.named for n in self._named.names[t.entries]
+        }
+        for name, field in self._named.fields.items():
+            if name in named:
+                rows.append(Row(name, [(field, uniform_values(field.function_space()))], False))
+        return rows
 
     def bias(self, answer: Answer) -> float:
         """That of the known errors."""
@@ -133,9 +166,7 @@ class Ledger:
         return sum(each.shares(left, right).sum() for each in self.sources)
 
     def _listing(self, answer: Answer) -> tuple[pd.DataFrame, Sensitivities]:
-        by_name: dict[str, list[Item]] = {}
-        for item in self._items():
-            by_name.setdefault(label_of(item), []).append(item)
+        by_name = self._items_by_label()
         effects = {n: 0.01 * sum(answer.effects[id(i)] for i in own) for n, own in by_name.items()}
         everyone = pd.DataFrame(self.optimum.cost.members.allgather(effects), dtype=float)
         ranked = everyone.sum(min_count=1).sort_values(key=abs, ascending=False, kind="stable")
@@ -221,6 +252,9 @@ class Ledger:
         """Once it has all its rows."""
         self._warn_if_no_optimum(budget)
         self._warn_if_one_sided(budget, answer)
+        if self.sources and answer.claim is not None:
+            findings = Thresholds(self.problem, self.sources, answer, budget).findings()
+            budget = replace(budget, findings=(*budget.findings, *findings))
         share = 0.0
         if self.sources and self.problem.terms.has_others:
             random = [t.item for each in self.inputs for t in each.on_tape if t.noise is not None]
@@ -235,7 +269,7 @@ class Ledger:
         share = NEAR if 0 < size < abs(error) else FAR
         line = (weights_of(impact).influence, error, impact.posterior_variance)
         if causes and not optimum.failure and optimum.would_move(share, *line):
-            warnings.warn(not_an_optimum(impact, causes), TrustWarning, stacklevel=4)
+            warnings.warn(not_an_optimum(impact, causes), TrustWarning, stacklevel=5)
 
     def _warn_if_one_sided(self, budget: Budget, answer: Answer) -> None:
         optimum, weights = self.optimum, weights_of(answer.impact)
@@ -253,4 +287,4 @@ class Ledger:
             stated[ONE_PERCENT].abs().max() if ONE_PERCENT in stated else error,
         )
         if message:
-            warnings.warn(message, TrustWarning, stacklevel=4)
+            warnings.warn(message, TrustWarning, stacklevel=5)

@@ -7,6 +7,7 @@ from pyadjoint import ReducedFunctional
 from ..fields.arrays import Array, Control
 from ..fields.checks import checked_control
 from ..impact.preconditioners import Preconditioner
+from ..interrupts import defers_interrupts
 from ..solvers.bounds import Bounds, Limits
 from ..solvers.resuming import ResumeFile
 from ..tape.checks.audit import warn_of_misplaced_marks
@@ -40,6 +41,7 @@ def recorded_problem(
     return problem
 
 
+@defers_interrupts
 def optimise(
     functional: Functional,
     bounds: Limits | None = None,

@@ -147,7 +147,7 @@ def solved(problem: Problem, search: Search, is_far: bool = False) -> Problem:
     found = searched(problem, search)
     if found.optimum.failure:
         message = f"The optimiser did not converge: {found.optimum.failure}."
-        warnings.warn(message, TrustWarning, stacklevel=3)
+        warnings.warn(message, TrustWarning, stacklevel=4)
     return found
 
 

@@ -1,7 +1,7 @@
 """The sources of error, each of which is a row of a budget: data, background, model and inputs."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -14,6 +14,7 @@ from ..impact.errors_and_noise import Errors, Noise
 from ..impact.factors import weights_of
 from ..impact.inputs import Input, Sensitivity, Term, as_sensitivities, terms_of
 from ..impact.optimum import Answer
+from ..impact.row_verification import Row
 from ..tape.cost import TapedCost
 from ..tape.members import require_alike
 from ..tape.reading.conversion import space_of
@@ -165,6 +166,12 @@ class ModelSource:
         return Change(model=(Errors(model=fields),))
 
 
+def _one_std(term: Term, dual: Array, image: Array) -> Array:
+    """The likeliest error that changes a functional by its standard deviation, from C times it."""
+    variance = term.like.dot(dual, image)
+    return image / np.sqrt(variance) if variance > 0 else np.zeros_like(image)
+
+
 class InputSource:
     """The row of an `Input`. Its shares are by field or Constant."""
 
@@ -188,11 +195,36 @@ class InputSource:
         own = [global_sum(self._members, each) for each in own] if self.is_shared else own
         return own + [answer.reading.inputs[term.entries] for term in self.named]
 
+    def _images_of(self, answer: Answer) -> list[Array | None]:
+        if answer not in self._images:
+            pairs = zip(self._terms, self._gradients(answer))
+            self._images[answer] = [t.noise.action(own) if t.noise else None for t, own in pairs]
+        return self._images[answer]
+
+    @cached_property
+    def _broad_errors(self) -> list[Array | None]:
+        """For each field, an error of one standard deviation in the sum of its values."""
+        found: list[Array | None] = []
+        for term in self.on_tape:
+            ones = np.ones(len(view(term.item)))
+            found.append(_one_std(term, ones, term.noise.action(ones)) if term.noise else None)
+        return found
+
+    def rows(self, answer: Answer) -> list[Row]:
+        """The directions in which its bias and its std rest on the derivative by what is taped."""
+        noise = []
+        parts = zip(self.on_tape, self._gradients(answer), self._images_of(answer))
+        for (term, gradient, image), broad in zip(parts, self._broad_errors):
+            if image is not None and broad is not None:
+                # C g alone would not move the values whose derivative has been lost.
+                broad = np.copysign(0.5, term.like.dot(gradient, broad)) * broad
+                noise.append((term.item, _one_std(term, gradient, image) + broad))
+        both = self.known.shifts, noise
+        stated = [own for own in both if any(self._members.allgather(bool(own)))]
+        return [Row(self.name, own, is_error=True) for own in stated]
+
     def shares(self, left: Answer, right: Answer) -> Array:
-        if right not in self._images:
-            pairs = zip(self._terms, self._gradients(right))
-            self._images[right] = [t.noise.action(own) if t.noise else None for t, own in pairs]
-        parts = zip(self._terms, self._gradients(left), self._images[right])
+        parts = zip(self._terms, self._gradients(left), self._images_of(right))
         shares = [term.like.dot(own, image) for term, own, image in parts if image is not None]
         if not self.is_shared:
             return np.array(sum(self._members.allgather(shares), []))

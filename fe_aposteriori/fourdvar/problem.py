@@ -20,6 +20,7 @@ from ..fields.arrays import Array, Control, enlist, function
 from ..fields.checks import checked_control
 from ..impact.errors_and_noise import Errors, Noise, PerSet
 from ..impact.preconditioners import Preconditioner
+from ..interrupts import methods_defer_interrupts
 from ..models.model import Model, returns_new_states
 from ..operators.library import Library
 from ..solvers.bounds import Bounds, Limits
@@ -39,6 +40,7 @@ from .script import Script, on_times_of, terms_of_fourdvar
 UNFAITHFUL = 0.02
 
 
+@methods_defer_interrupts
 class FourDVar:
     """The cost j(θ) = ½ ‖θ − θᵇ‖²_{B⁻¹} + ½ ‖H(x(θ)) − y‖²_{R⁻¹}, to be minimised.
 

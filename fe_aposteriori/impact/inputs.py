@@ -238,7 +238,7 @@ def require_input(cost: TapedCost, item: Item, name: str, is_read_elsewhere: boo
         )
     if isinstance(item, fd.Constant) and any(isinstance(s, Foreign) for s in cost.sweeps.needed):
         message = f"{subject} has a row that leaves out its use in blocks that are not compiled."
-        warnings.warn(message, TrustWarning, stacklevel=4)
+        warnings.warn(message, TrustWarning, stacklevel=5)
 
 
 def everything_read(cost: TapedCost) -> Iterator[Item]:

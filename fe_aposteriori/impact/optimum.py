@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,10 +28,11 @@ from ..tape.steps.step import Variable
 from .factors import ImpactFactors
 from .inputs import variables_read
 from .preconditioners import Preconditioner, as_preconditioner
+from .probes import Sample
 from .qoi import LinearisedQoI, QoI, evaluate, linearise
 from .recomputed import Recomputed, factors_of, layouts
 from .regularisation import regularisation
-from .verification import Claim, Sample, Verification
+from .verification import Claim, Verification
 from .weighing import Factors, Outline, Weights
 
 METHODS = ("cg", "quasi-newton")
@@ -74,6 +75,8 @@ class Answer:
         What it would change by, to first order, if each value of that input were doubled.
     reading
         What the caller read off that sweep.
+    claim
+        What the self-check has tested, or None if it is turned off.
     """
 
     impact: ImpactFactors
@@ -81,6 +84,12 @@ class Answer:
     gradients: dict[int, Array]
     effects: dict[int, float]
     reading: Derivatives
+    linear: LinearisedQoI
+    claim: Claim | None
+
+    def qoi_at(self, cost: TapedCost, point: Array) -> float:
+        """On a copy of the cost, in which inputs that were asked for may have been shifted."""
+        return evaluate(self.linear.qoi, cost, point, self.linear.reads_inputs)
 
 
 def factors_of_solves(cost: TapedCost) -> dict[SolveStep, Factors]:
@@ -180,7 +189,8 @@ class Optimum:
         """1 for each control that is not held at a bound, or None if none is."""
         if self.bounds is None:
             return None
-        free = 1.0 * (self.bounds.sides(self.point, self.cost.gradient(self.point)) == 0)
+        hessian = partial(self.cost.hessian, self.point)
+        free = 1.0 * (self.bounds.held(self.point, self.cost.gradient(self.point), hessian) == 0)
         return free if self.layout.sum(1 - free) else None
 
     @property
@@ -278,15 +288,18 @@ class Optimum:
                 gradients[key] = gradients[key] + total
                 effects[key] += each.dot(total, each.value)
         slope = float(layout.dot(solution.values, linear.gradient))
+        claim = None
         if self.verify if request.verify is None else request.verify:
             centre = Sample(cost.value(point), gradient, linear.value)
-            claim = Claim(point, centre, solution.values, linear.gradient - left_over, slope)
-            Verification(cost, claim, lambda *where: evaluate(linear.qoi, *where), solver).run()
+            claim = Claim(
+                point, centre, solution.values, linear.gradient - left_over, linear.gradient
+            )
+            Verification(cost, claim, partial(evaluate, linear.qoi), solver, self.bounds).run()
         residual = solver.norm(left_over) / (solver.norm(linear.gradient) or 1.0)
         _warn_of_residual(residual, request.method, stop, solution)
         error = float(layout.dot(solution.values, gradient))
         impact = ImpactFactors(linear.value, slope, error, solution.iterations, residual, weights)
-        return Answer(impact, left_over, gradients, effects, reading)
+        return Answer(impact, left_over, gradients, effects, reading, linear, claim)
 
     def is_far(self, share: float) -> bool:
         """Whether a step downhill moves the control, and lowers the cost by this share."""
@@ -325,12 +338,12 @@ def _warn_of_residual(residual: float, method: str, stop: Stop, solution: Soluti
             f"CG converged, but the true residual of the Hessian equation is {residual:.1e}. The "
             "Hessian actions are inexact: tighten the tolerances of the model's solvers.",
             TrustWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     elif method != "cg" and residual > 0.1:
         warnings.warn(
             f"The quasi-Newton answer leaves a residual of {residual:.2g} in the Hessian "
             "equation, so estimates are rough. method='cg' improves on it.",
             TrustWarning,
-            stacklevel=4,
+            stacklevel=5,
         )

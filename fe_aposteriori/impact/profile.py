@@ -128,6 +128,6 @@ def profile_interval(optimum: Optimum, qoi: QoI, level: float, scale: float) -> 
             + hint
             * (optimum.prior is None and scale == 1),
             TrustWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return ends

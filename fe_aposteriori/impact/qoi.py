@@ -15,11 +15,12 @@ from pyadjoint import AdjFloat, stop_annotating
 from ..exceptions import InputError
 from ..fields.arrays import Array, Control, enlist, function
 from ..fields.checks import require_finite
-from ..tape.cost import TapedCost, differentiate, traced
-from ..tape.index import Item
+from ..tape.cost import TapedCost, differentiate, pulled_back, traced
+from ..tape.index import Index, Item
 from ..tape.members import require_alike
 from ..tape.steps.step import Step, Variable
-from ..tape.sweeps.program import Seeds, Sweeps, ancestors
+from ..tape.sweeps.program import Seeds, Sweeps, ancestors, descendants
+from .switches import has_switch
 
 DIFFERENT_QOIS = (
     "The QoI has other values on other members of the Ensemble. It must be one number for all, "
@@ -59,7 +60,7 @@ class CalmForecast(Forecast):
     times: Sequence[float]
 
 
-def _shares(qoi: Forecast) -> dict[int, float]:
+def shares_of(qoi: Forecast) -> dict[int, float]:
     """Each step's weight in the state that the QoI reads."""
     if not isinstance(qoi, CalmForecast) or qoi.step < 4:
         return {qoi.step: 1.0}
@@ -70,7 +71,7 @@ def _shares(qoi: Forecast) -> dict[int, float]:
 
 
 def state_read_by(qoi: Forecast, cost: TapedCost) -> fd.Function:
-    shares = _shares(qoi)
+    shares = shares_of(qoi)
     states = cost.sweeps.values_of([cost.states[k] for k in shares])
     values = sum(share * state for share, state in zip(shares.values(), states))
     return function(cost.states[qoi.step].space, values)
@@ -81,7 +82,10 @@ QoI: TypeAlias = Callable[[Control], float] | Forecast | AdjFloat
 
 @dataclass(frozen=True)
 class LinearisedQoI:
-    """E, its total derivative ∇E, and its partial ones by the control, the tape and inputs."""
+    """E, its total derivative ∇E, and its partial ones by the control, the tape and inputs.
+
+    If it ``has_switch``, these may miss a jump or a kink.
+    """
 
     qoi: QoI
     value: float
@@ -89,6 +93,8 @@ class LinearisedQoI:
     partial: Array
     seeds: Seeds
     by_input: dict[int, Array]
+    has_switch: bool = False
+    reads_inputs: bool = False
 
 
 def scalar_seed(comm: MPI.Comm, what: str) -> Callable[[object], float]:
@@ -122,7 +128,7 @@ def _bind(
             )
         cost.value(point)
         field = state_read_by(qoi, cost)
-        states = {cost.states[k]: share for k, share in _shares(qoi).items()}
+        states = {cost.states[k]: share for k, share in shares_of(qoi).items()}
         return lambda: qoi.qoi(field, control), [*enlist(control), field], states
     if not callable(qoi) or isinstance(qoi, ufl.classes.Expr | ufl.BaseForm):
         raise InputError(
@@ -154,19 +160,33 @@ def _recorded(qoi: AdjFloat, cost: TapedCost, point: Array) -> Variable:
     return variable
 
 
-def evaluate(qoi: QoI, cost: TapedCost, point: Array) -> float:
+def evaluate(qoi: QoI, cost: TapedCost, point: Array, reads_inputs: bool = True) -> float:
     if isinstance(qoi, AdjFloat):
         return float(_recorded(qoi, cost, point).value[0])
     (compute, arguments, _), check = (
         _bind(qoi, cost, point),
         scalar_seed(cost.layout.comm, "The QoI"),
     )
-    if cost.shifts:  # It may read an input itself, and the user's field is not ours to change.
+    if cost.shifts and reads_inputs:  # The user's field is not ours to change.
         return float(differentiate(compute, arguments, check, shifts=cost.shifts)[0])
     with stop_annotating():
         value = compute()
     check(value)
     return float(value)
+
+
+def _switches(steps: Sequence[Step], index: Index, items: Sequence[Item], own: list[Step]) -> bool:
+    """Whether the QoI's ``own`` steps, which are among these, have a switch."""
+    held = [variable for item in items for variable in index.held_by(item)]
+    return has_switch(own, descendants(steps, held))
+
+
+def _steps_after_model(cost: TapedCost, result: Variable) -> list[Step]:
+    """Those of a recorded QoI. A kink in the solves that the cost needs is the model's own."""
+    steps = cost.program.steps
+    solved = [step.output for step in ancestors(steps, [cost.cost]) if step.is_solve]
+    model = set(ancestors(steps, solved))
+    return [step for step in ancestors(steps, [result]) if step not in model]
 
 
 def steps_of(qoi: QoI, cost: TapedCost, point: Array) -> list[Step]:
@@ -183,17 +203,24 @@ def linearise(qoi: QoI, cost: TapedCost, point: Array, items: Sequence[Item] = (
     if isinstance(qoi, AdjFloat):
         variable = _recorded(qoi, cost, point)
         value, partial, seeds[variable] = variable.value[0], np.zeros_like(point), np.ones(1)
+        switches = _switches(
+            cost.program.steps, cost.index, items, _steps_after_model(cost, variable)
+        )
     else:
         compute, arguments, states = _bind(qoi, cost, point)
         check = scalar_seed(cost.layout.comm, "The QoI")
-        value, found = differentiate(compute, arguments, check, None, items, cost.shifts)
+        value, weight, own = traced(compute, arguments, check)
+        found = [] if own is None else pulled_back(own, weight, items, cost.shifts)
         gradients, of_items = found[: len(arguments)], found[len(arguments) :]
-        if all(gradient is None for gradient in gradients):
+        if own is None or all(gradient is None for gradient in gradients):
             raise InputError(
                 "The QoI does not depend on its arguments in a way that can be differentiated. "
                 "Compute it from them with assemble, and not through float(), .dat or a Function "
                 "outside it. For the value at a point, use Sensors.as_qoi."
             )
+        value = own.result.value[0] if cost.shifts else value
+        steps = ancestors(own.program.steps, [own.result])
+        switches = _switches(steps, Index.of(own), items, steps)
         if states and (by_state := gradients.pop()) is not None:
             seeds = {state: share * by_state for state, share in states.items()}
         partial = cost.layout.join_pieces(gradients)
@@ -202,4 +229,5 @@ def linearise(qoi: QoI, cost: TapedCost, point: Array, items: Sequence[Item] = (
     seeds = {variable: seed / cost.members.size for variable, seed in seeds.items()}
     gradient = partial + cost.pull_back(point, seeds) if seeds else partial
     require_finite(gradient, cost.layout.comm, "the QoI's gradient")
-    return LinearisedQoI(qoi, float(value), gradient, partial, seeds, by_input)
+    reads = bool(by_input or cost.shifts)
+    return LinearisedQoI(qoi, float(value), gradient, partial, seeds, by_input, switches, reads)

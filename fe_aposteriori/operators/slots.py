@@ -76,6 +76,7 @@ class Slots:
     def load(self, values: Sequence[Array]) -> None:
         for slot, array in enumerate(values):
             if self._held[slot] is not array:
+                self._held[slot] = None
                 fill(self.items[slot], array)
                 self._held[slot] = array
 

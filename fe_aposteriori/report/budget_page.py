@@ -1,7 +1,5 @@
 """A report of some budgets, for a script that has no case file."""
 
-import os
-import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -12,6 +10,7 @@ from ..estimator.budget import ONE_PERCENT, Budget
 from ..exceptions import InputError
 from ..impact.factors import weights_of
 from ..process import on_first_rank
+from ..writing import write_text
 from .builder import PageBuilder
 
 
@@ -52,10 +51,7 @@ def save_report(
         if path.is_dir() or (path.exists() and not overwrite):
             raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=path.parent) as folder:
-            scratch = Path(folder, path.name)
-            scratch.write_text(page.html(), encoding="utf-8")
-            os.replace(scratch, path)
+        write_text(path, page.html())
 
     # The members of an Ensemble that name the same file write it once.
     members = optimum.cost.members

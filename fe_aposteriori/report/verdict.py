@@ -6,6 +6,7 @@ from enum import StrEnum
 
 from ..estimator.budget import NOT_ESTIMATED, Budget, OfNoise, notes_without_row, shown_table
 from ..estimator.problem import ADD_PRIOR
+from ..estimator.thresholds import OfThreshold
 
 
 class Status(StrEnum):
@@ -71,6 +72,8 @@ def _findings(budgets: Mapping[str, Budget], remedies: Mapping[str, Remedy]) -> 
         names = " and ".join(name for name, each in budgets.items() if text in each.findings)
         cause = Remedy("Look for a faulty sensor, or for something that the model lacks.")
         remedy = remedies.get("noise") if isinstance(text, OfNoise) else cause
+        if isinstance(text, OfThreshold):
+            remedy = Remedy("Solve again with the errors, in a validation or an ensemble.")
         checks.append(Check(Status.FAILED, f"For {names}, {text}.", remedy))
     return checks
 

@@ -11,11 +11,13 @@ from mpi4py import MPI
 from ..exceptions import InputError
 from ..fields.arrays import Array, Layout, Space, enlist, global_sum, is_real, local_size, to_array
 from .conjugate_gradients import ConjugateGradients
+from .lanczos import Operator
 
 Limit: TypeAlias = float | fd.Function | fd.Constant | None
 Limits: TypeAlias = tuple[Limit | list[Limit], Limit | list[Limit]]
-# How near to a bound counts as on it, as a share of the part's typical value.
+# How near to a bound an optimiser may leave what it holds, as a share of the part's typical value.
 NEAR = 1e-8
+ROUND_OFF = 8 * np.finfo(float).eps
 # The share of an error's effect that may depend on controls which reach or leave a bound.
 ONE_SIDED = 0.05
 
@@ -83,11 +85,36 @@ class Bounds:
         ):
             raise InputError(f"{what} lies outside the bounds, in {count} of its values.")
 
-    def sides(self, point: Array, gradient: Array) -> Array:
-        """−1 where a control is held at its lower bound, 1 at its upper, and otherwise 0."""
-        slack = self._slack(point)
+    def room(self, point: Array) -> Array:
+        """The distance of each unknown from its nearer bound."""
+        return np.maximum(np.minimum(point - self.lower, self.upper - point), 0.0)
+
+    def landed(self, point: Array, start: Array) -> Array:
+        """After a step from ``start``: exactly on the bounds that it reached but for round-off."""
+        slack = ROUND_OFF * np.maximum(np.abs(point), np.abs(start))
+        point = np.where(point - self.lower <= slack, self.lower, point)
+        return np.where(self.upper - point <= slack, self.upper, point)
+
+    def sides(self, point: Array, gradient: Array, slack: Array | float = 0.0) -> Array:
+        """−1 where a control is pushed against its lower bound, 1 at its upper, and otherwise 0."""
+        slack = np.maximum(slack, ROUND_OFF * np.abs(point))
         low = (point - self.lower <= slack) & (gradient >= 0)
         return np.where(low, -1.0, (self.upper - point <= slack) & (gradient <= 0))
+
+    def held(self, point: Array, gradient: Array, hessian: Operator) -> Array:
+        """The `sides` at an optimum that any optimiser has found.
+
+        A value just off a bound may have missed it by round-off, or may be truly small. Only in the
+        first case is the gradient larger than its change on the way to the bound.
+        """
+        on, near = self.sides(point, gradient), self.sides(point, gradient, self._slack(point))
+        gaps = np.where(on == 0, near, 0.0) * np.where(near != 0, self.room(point), 0.0)
+        size = np.sqrt(self.layout.dot(gaps, gaps) / self.layout.dimension)
+        if not size:
+            return on
+        # Stock blocks solve to absolute tolerances, which a tiny direction would slip under.
+        change = size * hessian(gaps / size)
+        return np.where((on == 0) & (np.abs(gradient) > np.abs(change)), near, on)
 
     def one_sidedness(
         self,
@@ -111,7 +138,7 @@ class Bounds:
             )
         if not error or not (variance := dot(influence, qoi_gradient)) > 0:
             return None
-        sides = self.sides(point, gradient) * (self.lower < self.upper)
+        sides = self.held(point, gradient, solver.unrestricted_hessian) * (self.lower < self.upper)
         findings = []
         for distance in (error / variance, -error / variance):
             moved = point + distance * influence

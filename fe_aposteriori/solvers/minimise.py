@@ -251,7 +251,7 @@ def minimise(
             return Minimum(at.point, history, inverse, failure)
         if method == "l-bfgs":
             inverse.update(after.point - at.point, after.gradient - at.gradient)
-        at = replace(after, point=bounds.clipped(after.point)) if bounds else after
+        at = replace(after, point=bounds.landed(after.point, at.point)) if bounds else after
         history.append((at.cost, norm(at)))
         model = renewal(at.point) if renewal and method == "newton-cg" else None
         if model:

@@ -17,6 +17,7 @@ from ..exceptions import InputError
 from ..fields.arrays import Array, Layout
 from ..fields.numbering import Numbering
 from ..process import on_first_rank
+from ..writing import write_whole
 
 FORMAT, VERSION = "fe_aposteriori minimisation", 1
 MOST_PAIRS = 30
@@ -101,12 +102,5 @@ class ResumeFile:
         contents = {"format": FORMAT, "format_version": VERSION, "history": reached.history}
         contents |= {"point": self._gathered(reached.point), "steps": steps, "changes": changes}
 
-        def replace() -> None:
-            scratch = self.path.with_name(f".unfinished-{self.path.name}")
-            with scratch.open("wb") as file:
-                np.savez(file, **contents)  # type: ignore[arg-type]
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(scratch, self.path)
-
-        on_first_rank(self._layout.comm, replace)
+        save = lambda file: np.savez(file, **contents)
+        on_first_rank(self._layout.comm, lambda: write_whole(self.path, save))

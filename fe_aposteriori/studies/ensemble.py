@@ -28,6 +28,7 @@ from ..impact.qoi import QoI
 from ..process import on_first_rank
 from ..progress import progress_of
 from ..tape.members import require_one_member
+from ..writing import all_writing_to
 from .ensemble_members import Members
 from .experiments import analysis_of, require_stated
 
@@ -215,7 +216,11 @@ def run_ensemble(
         waiting = waiting[ensemble.ensemble_rank :: ensemble.ensemble_size]
     mine, uncollected = [], 0
     tape_size = len(optimum.cost.sweeps.needed) * (optimum.layout.dimension + 1000) // 2
-    with progress_of("Ensemble", world, progress) as report:
+    # Those who cannot store a member stop, and tell the others when they meet again.
+    with (
+        all_writing_to(folder or "a file", world),
+        progress_of("Ensemble", world, progress) as report,
+    ):
         for number in waiting:
             mine.append(run_member(number))
             if folder is not None:

@@ -14,6 +14,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from ..exceptions import TapeError
 from ..fields.arrays import enlist, fill, global_sum, view
+from ..interrupts import defers_interrupts, methods_defer_interrupts
 from .blocks import ProgramBlock, Reading
 from .compiled import Compiled, compiled
 from .members import Functional, local_part, members_of
@@ -48,6 +49,7 @@ class WholeTape(ProgramBlock):
         return self.default_seed if seed is None else seed
 
 
+@methods_defer_interrupts
 class Accelerated(ReducedFunctional):
     """What `accelerate` returns. It prints as a summary of the tape."""
 
@@ -109,6 +111,7 @@ def limit_of(functional: ReducedFunctional) -> float | None:
     return functional._copy.limit if isinstance(functional, Accelerated) else None
 
 
+@defers_interrupts
 @no_annotations
 def accelerate(
     functional: Functional, *, check_replay: bool = True, memory_limit: float | None = None

@@ -26,6 +26,7 @@ from ufl.classes import Expr
 
 from ..exceptions import TapeError
 from ..fields.arrays import Array, Field, Layout, Space, fill, function, global_sum, to_array
+from ..interrupts import defers_interrupts
 from ..operators.library import Library
 from ..operators.slots import Terminal, is_uniform
 from .forgetful import ForgetfulTape
@@ -185,6 +186,7 @@ class ProgramBlock(Block):
     def reset(self) -> None:
         self.program.start_pass()
 
+    @defers_interrupts
     @no_annotations
     def recompute(self, markings: bool = False) -> None:
         if not (output := self.get_outputs()[0]).is_control:
@@ -194,6 +196,7 @@ class ProgramBlock(Block):
             else:
                 output.checkpoint = as_object(self.result.value, output.output)
 
+    @defers_interrupts
     @no_annotations
     def evaluate_tlm(self, markings: bool = False) -> None:
         sweeps, output = self._sweeps(markings), self.get_outputs()[0]
@@ -231,6 +234,7 @@ class ProgramBlock(Block):
             values = values if earlier is None else values + as_array(earlier, None)
             setattr(source, theirs, as_object(values, source.output, dual=True))
 
+    @defers_interrupts
     @no_annotations
     def evaluate_adj(self, markings: bool = False) -> None:
         sweeps, incoming = self._sweeps(markings), self.get_outputs()[0].adj_value
@@ -246,6 +250,7 @@ class ProgramBlock(Block):
     def first_order_seed(self) -> object:
         return self.get_outputs()[0].adj_value
 
+    @defers_interrupts
     @no_annotations
     def evaluate_hessian(self, markings: bool = False) -> None:
         sweeps, incoming = self._sweeps(markings), self.get_outputs()[0].hessian_value

@@ -12,6 +12,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import Block, annotate_tape, get_working_tape, stop_annotating
 
 from ..exceptions import InputError
+from ..interrupts import methods_defer_interrupts
 from ..operators.equation import Problem
 from ..operators.library import Library
 from ..operators.matrices import Parameters
@@ -54,6 +55,7 @@ def _refusal(reason: Unsupported) -> InputError:
     return InputError(f"CachedSolver cannot take a problem with {reason}. Use Firedrake's solver.")
 
 
+@methods_defer_interrupts
 class CachedSolver:
     """A drop-in for ``NonlinearVariationalSolver`` and ``LinearVariationalSolver``.
 
@@ -156,6 +158,7 @@ class CachedSolver:
         return result
 
 
+@methods_defer_interrupts
 class Stepper(CachedSolver):
     """For a time step that needs no ``assign``, which is slow to record."""
 

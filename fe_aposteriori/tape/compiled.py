@@ -10,6 +10,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from ..exceptions import TapeError
 from ..fields.arrays import Array
+from ..interrupts import defers_interrupts
 from ..operators.library import Library
 from ..operators.operator_cache import SHARE_OF_MEMORY, available_memory
 from .checks.replay import TOLERANCE, Replay
@@ -190,6 +191,7 @@ def adopt(functional: ReducedFunctional, copy: Compiled) -> None:
     _compiled[functional] = copy
 
 
+@defers_interrupts
 def compiled(
     functional: ReducedFunctional,
     optimum: Sequence[Array] | None = None,

@@ -14,6 +14,7 @@ from pyadjoint import AdjFloat, ReducedFunctional, stop_annotating
 
 from ..exceptions import InputError, TapeError, TrustWarning
 from ..fields.arrays import Array, Layout, function, global_sum
+from ..interrupts import defers_interrupts, methods_defer_interrupts
 from ..operators.library import Library
 from .blocks import recording
 from .compiled import Compiled, following_a_control, require_functional
@@ -63,6 +64,7 @@ def marked_states(tape: Compiled, trajectory: Trajectory) -> list[Variable]:
     return states
 
 
+@methods_defer_interrupts
 class TapedCost:
     """A reduced cost j(θ) and its derivatives, each at the point that it is asked for.
 
@@ -228,30 +230,35 @@ class TapedCost:
 
     def gradient(self, point: Array) -> Array:
         self.value(point)
-        if not self._has_gradient:
-            self.sweeps.adjoint({self.cost: np.array([self.scale])})
-            self._has_gradient = True
-            self.gradients += 1
+        with failing_together(self.members):
+            if not self._has_gradient:
+                self.sweeps.adjoint({self.cost: np.array([self.scale])})
+                self._has_gradient = True
+                self.gradients += 1
         return self.of_controls("adjoint")
 
     def tangent(self, point: Array, direction: Array, after: Hook | None = None) -> None:
         """Leave on every variable its derivative along a direction."""
         self.value(point)
-        self.sweeps.tangent(dict(zip(self.controls, self.layout.split(direction.copy()))), after)
+        seeds = dict(zip(self.controls, self.layout.split(direction.copy())))
+        with failing_together(self.members):
+            self.sweeps.tangent(seeds, after)
 
     def pull_back(self, point: Array, seeds: Seeds) -> Array:
         """The gradient with respect to the control of Σ seed · variable."""
         self.value(point)
         self._has_gradient = False
-        self.sweeps.adjoint(seeds)
+        with failing_together(self.members):
+            self.sweeps.adjoint(seeds)
         return self.of_controls("adjoint")
 
     def hessian(self, point: Array, direction: Array, seeds: Seeds | None = None) -> Array:
         """∇²j times a direction, plus the gradient of Σ seed · variable."""
         self.gradient(point)
-        self.sweeps.tangent(dict(zip(self.controls, self.layout.split(direction.copy()))))
         self.hessian_actions += 1
-        self.sweeps.second_adjoint(seeds or {})
+        with failing_together(self.members):
+            self.sweeps.tangent(dict(zip(self.controls, self.layout.split(direction.copy()))))
+            self.sweeps.second_adjoint(seeds or {})
         return self.of_controls("second")
 
     def hessian_by_step(self, point: Array, direction: Array, seeds: Seeds) -> Iterator[Step]:
@@ -305,6 +312,7 @@ def traced(
     return result, weight, own
 
 
+@defers_interrupts
 def differentiate(
     compute: Callable[[], Result],
     arguments: Sequence[fd.Function],
@@ -322,6 +330,14 @@ def differentiate(
     result, weight, own = traced(compute, arguments, seed, library)
     if own is None:
         return result, [None] * (len(arguments) + len(items))
+    gradients = pulled_back(own, weight, items, shifts)
+    return float(own.result.value[0]) if shifts else result, gradients
+
+
+def pulled_back(
+    own: Compiled, weight: Array | float, items: Sequence[Item], shifts: Shifts
+) -> list[Array | None]:
+    """The gradients that `differentiate` gives, of what was `traced`."""
     used = {own.result}.union(*(s.causes for s in ancestors(own.program.steps, [own.result])))
     if any(own.reader.leaves.get(each) in following_a_control for each in used):
         warnings.warn(
@@ -338,7 +354,6 @@ def differentiate(
         own.program.start_pass()
         sweeps.forward()
     sweeps.adjoint({own.result: np.atleast_1d(weight)})
-    gradients = [each.adjoint for each in own.controls] + [
+    return [each.adjoint for each in own.controls] + [
         np.sum([v.or_zero(v.adjoint) for v in each], axis=0) if each else None for each in held
     ]
-    return float(own.result.value[0]) if shifts else result, gradients

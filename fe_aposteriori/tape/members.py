@@ -12,6 +12,7 @@ from pyadjoint import ReducedFunctional
 
 from ..exceptions import InputError, ModelFailure, TapeError
 from ..fields.arrays import Array, global_sum
+from ..writing import WriteFailure
 
 Functional: TypeAlias = ReducedFunctional | EnsembleReducedFunctional
 
@@ -65,9 +66,12 @@ def failing_together(members: MPI.Comm) -> Iterator[None]:
     """An optimiser backs off from a model that fails, which all members must then do."""
     try:
         yield
-    except (ModelFailure, ConvergenceError) as error:
+    except (ModelFailure, ConvergenceError, WriteFailure) as error:
         if members.size > 1:
-            members.allgather(str(error))
+            members.allgather(error if isinstance(error, WriteFailure) else str(error))
         raise
-    if members.size > 1 and (failures := [each for each in members.allgather(None) if each]):
+    failures = [each for each in members.allgather(None) if each] if members.size > 1 else []
+    if failures and isinstance(failures[0], WriteFailure):
+        raise failures[0]
+    if failures:
         raise ModelFailure(f"The model fails in another member of the Ensemble: {failures[0]}")

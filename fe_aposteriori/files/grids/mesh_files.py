@@ -17,6 +17,7 @@ from mpi4py import MPI
 from ...exceptions import InputError, TrustWarning
 from ...models.boundaries import FACET_TAGS, name_boundaries
 from ...process import on_first_rank
+from ...writing import writing_to
 from .gmsh_format import HEXAHEDRON, TETRAHEDRON, Elements, parse_gmsh, physical_names
 
 CELL_TAGS = "Cell Sets"
@@ -153,7 +154,8 @@ def _plex(cells: _Cells, path: str | Path, comm: MPI.Comm) -> PETSc.DMPlex:
 
 def _checked_for_petsc(content: bytes, copy: Path) -> int:
     """The dimension, found on one rank, where PETSc's failures cannot leave the others waiting."""
-    copy.write_bytes(content)
+    with writing_to(copy):
+        copy.write_bytes(content)
     plex = PETSc.DMPlex().createFromFile(str(copy), comm=PETSc.COMM_SELF)
     if len({plex.getCellType(cell) for cell in range(*plex.getHeightStratum(0))}) > 1:
         raise InputError(MIXED)

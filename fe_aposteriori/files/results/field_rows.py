@@ -17,13 +17,18 @@ from ...fields.arrays import Array, Space, function, local_size, view
 ROWS_IN_A_BLOCK = 256
 
 
+def nodal_space(space: Space) -> Space:
+    element = get_embedding_element_for_checkpointing(space.ufl_element(), space.value_shape)
+    return fd.FunctionSpace(space.mesh(), element)
+
+
 class NodalRows:
     """Writes and reads rows of values in a space that is neither mixed nor ``Real``."""
 
     def __init__(self, space: Space) -> None:
         self._space, self._mesh = space, space.mesh()
-        element = get_embedding_element_for_checkpointing(space.ufl_element(), space.value_shape)
-        self._nodal = fd.FunctionSpace(self._mesh, element)
+        self._nodal = nodal_space(space)
+        element = self._nodal.ufl_element()
         self._scalar = element.sub_elements[0] if element.sub_elements else element
         self._embedding: PETSc.Mat = None
         if element != space.ufl_element():

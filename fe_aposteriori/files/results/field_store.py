@@ -1,9 +1,10 @@
 """The fields of a checkpoint, each stored once and known by its space, its kind and its row."""
 
+import math
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, BinaryIO, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -12,10 +13,12 @@ from mpi4py import MPI
 from ...exceptions import InputError
 from ...fields.arrays import Array, Layout, Space, digest, is_real, parts_of
 from ...fields.points import Points
+from ...writing import all_writing_to, scratch_name, write_array
 from . import mesh_store, point_store
-from .field_rows import NodalRows
+from .field_rows import ROWS_IN_A_BLOCK, NodalRows, nodal_space
 
 KINDS = ("fields", "duals")
+SPILL = "the fields that wait to be saved"
 # The rows of one part of a space, by kind.
 Pools: TypeAlias = dict[str, list[Array]]
 
@@ -62,7 +65,11 @@ class FieldWriter:
 
     def __init__(self, mesh: fd.MeshGeometry, spills: bool = False) -> None:
         self.meshes = [mesh]
-        self._spill = tempfile.TemporaryFile() if spills else None  # noqa: SIM115
+        self._spill: BinaryIO | None = None
+        if spills:
+            with all_writing_to(scratch_name(SPILL), mesh.comm):
+                # With no buffer, nothing is left to fail when it is closed.
+                self._spill = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         self._spaces: list[Space] = []
         self._rows: dict[tuple[int, bool], dict[tuple[bytes, ...], tuple[int, Array]]] = {}
 
@@ -87,7 +94,8 @@ class FieldWriter:
             rows[key] = (len(rows), values)
             if self._spill:
                 rows[key] = (rows[key][0], self._spill.tell() // 8 + np.array([0, len(values)]))
-                self._spill.write(np.ascontiguousarray(values).data)
+                with all_writing_to(scratch_name(SPILL), space.comm):
+                    write_array(self._spill, values)
         return rows[key][0]
 
     def write(self, path: Path, plain: Mapping[str, fd.Function]) -> dict[str, object]:
@@ -103,7 +111,8 @@ class FieldWriter:
         meshes = []
         for place, mesh in enumerate(self.meshes):
             is_cloud = point_store.is_cloud(mesh)
-            with mesh_store.writing(path, place, mesh.comm) as file:
+            size = self._most_bytes(mesh, plain)
+            with mesh_store.writing(path, place, mesh.comm, size) as file:
                 for name, field in plain.items():
                     if not is_cloud and all(p.mesh() is mesh for p in field.function_space()):
                         file.save_function(field, name=name)
@@ -115,11 +124,21 @@ class FieldWriter:
         others = {"other_meshes": meshes[1:]} if meshes[1:] else {}
         return meshes[0] | others | {"spaces": spaces}
 
+    def _most_bytes(self, mesh: fd.MeshGeometry, plain: Mapping[str, fd.Function]) -> int:
+        counts = [(field.function_space(), 1) for field in plain.values()]
+        for number, space in enumerate(self._spaces):
+            counts += [(space, 1), *((space, len(self._pool(number, kind))) for kind in KINDS)]
+        spaces = values = 0
+        for space, rows in counts if not point_store.is_cloud(mesh) else ():
+            for part in (each for each in parts_of(space) if each.mesh() is mesh):
+                spaces += math.ceil(rows / ROWS_IN_A_BLOCK)
+                values += rows * (1 if is_real(part) else nodal_space(part).dim())
+        return mesh_store.most_bytes(mesh, spaces, values)
+
     def _map_spill(self) -> None:
         if not self._spill:
             return
         with self._spill:
-            self._spill.flush()
             whole = np.memmap(self._spill, float, "r")
         for rows in self._rows.values():
             rows.update({key: (k, whole[slice(*ends)]) for key, (k, ends) in rows.items()})

@@ -2,12 +2,12 @@
 
 import json
 import math
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from ...exceptions import InputError
+from ...writing import write_text
 
 SETTINGS_VERSION, MEMBER_VERSION = 2, 1
 SAME = 1e-8
@@ -17,12 +17,7 @@ Setting: TypeAlias = float | list[list[float]]
 
 
 def _write_atomically(path: Path, content: Mapping[str, object], version: int) -> None:
-    scratch = path.with_name(f".{path.name}.{os.getpid()}")
-    with scratch.open("w") as file:
-        json.dump({"format_version": version, **content}, file, indent=1)
-        file.flush()
-        os.fsync(file.fileno())
-    os.replace(scratch, path)
+    write_text(path, json.dumps({"format_version": version, **content}, indent=1))
 
 
 def _damaged(path: Path) -> InputError:

@@ -8,6 +8,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Mapping
+from functools import partial
 from itertools import count
 from pathlib import Path
 from types import TracebackType
@@ -18,7 +19,9 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ...exceptions import InputError, NumericalError
+from ...interrupts import defers_interrupts
 from ...process import fail, on_first_rank, ranks
+from ...writing import NO_ROOM, UNFINISHED, cannot_write, reason_of, write_text, write_whole
 
 SUMMARY, SUMMARY_VERSION = "summary.json", 1
 if TYPE_CHECKING:
@@ -79,7 +82,7 @@ class Output:
         def stage() -> Path:
             self._refuse_to_replace([SUMMARY])
             self.folder.mkdir(parents=True, exist_ok=True)
-            return Path(tempfile.mkdtemp(prefix=".unfinished-", dir=self.folder))
+            return Path(tempfile.mkdtemp(prefix=UNFINISHED, dir=self.folder))
 
         try:
             self._staging = on_first_rank(self._comm, stage)
@@ -97,6 +100,10 @@ class Output:
         if error is not None:
             if self._comm.rank == 0:
                 shutil.rmtree(self._staging, ignore_errors=True)
+            if isinstance(error, OSError) and error.errno in NO_ROOM:  # From the user's own writer.
+                failure = cannot_write(error.filename or self.folder, reason_of(error))
+                self._end_program(failure)
+                raise failure from error
             self._end_program(error)
             return
         self._comm.barrier()
@@ -119,15 +126,17 @@ class Output:
                 f"overwrite (--overwrite).{note}"
             )
 
+    @defers_interrupts
     def _publish(self) -> None:
         files = [path for path in self._staging.rglob("*") if path.is_file()]
         # The summary comes last, so that its presence means that all the rest is there.
         names = sorted((str(path.relative_to(self._staging)) for path in files), key=SUMMARY.__eq__)
         self._refuse_to_replace(names, f" The new results are kept in {self._staging}.")
+        for name in names:  # A folder takes room, so all are made before anything is replaced.
+            (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
         if SUMMARY in names:
             (self.folder / SUMMARY).unlink(missing_ok=True)
         for name in names:
-            (self.folder / name).parent.mkdir(exist_ok=True)
             os.replace(self._staging / name, self.folder / name)
         shutil.rmtree(self._staging)
 
@@ -141,13 +150,13 @@ class Output:
             print(*items, flush=True)
 
     def figure(self, name: str, figure: "Figure") -> None:
-        on_first_rank(self._comm, lambda: figure.savefig(self.path(f"{name}.png"), dpi=110))
+        write = partial(figure.savefig, format="png", dpi=110)
+        on_first_rank(self._comm, lambda: write_whole(self.path(f"{name}.png"), write))
 
     def table(self, name: str, table: pd.DataFrame) -> None:
         # With the byte-order mark Excel reads names in UTF-8.
-        write = as_text_for_spreadsheets(table).to_csv
-        path = self.path(f"{name}.csv")
-        on_first_rank(self._comm, lambda: write(path, index=False, encoding="utf-8-sig"))
+        write = partial(as_text_for_spreadsheets(table).to_csv, index=False, encoding="utf-8-sig")
+        on_first_rank(self._comm, lambda: write_whole(self.path(f"{name}.csv"), write))
 
     def summary(self, figures: Mapping[str, object]) -> None:
         """Write ``summary.json``. A number that is not finite becomes null."""
@@ -158,4 +167,4 @@ class Output:
             if isinstance(value, float) and not math.isfinite(value):
                 plain[key] = None
         text = json.dumps({"format_version": SUMMARY_VERSION} | plain, indent=2)
-        on_first_rank(self._comm, lambda: self.path(SUMMARY).write_text(text + "\n"))
+        on_first_rank(self._comm, lambda: write_text(self.path(SUMMARY), text + "\n"))

@@ -6,8 +6,10 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 from firedrake.output import VTKFile
+from mpi4py import MPI
 
 from ...fields.arrays import Array, function, is_real, parts_of, view
+from ...writing import all_writing_to
 
 MOST_SNAPSHOTS = 50
 
@@ -25,9 +27,19 @@ def named_parts(name: str, field: fd.Function) -> dict[str, fd.Function]:
     return parts
 
 
+def _opened(path: Path, comm: MPI.Comm) -> VTKFile:
+    # If Firedrake failed to make this folder, the other ranks would wait for ever.
+    with all_writing_to(path, comm):
+        path.with_suffix("").mkdir(parents=True, exist_ok=True)
+    with all_writing_to(path, comm):
+        return VTKFile(str(path), comm=comm)
+
+
 def write_fields(path: Path, fields: Mapping[str, fd.Function]) -> None:
     parts = [part for pair in fields.items() for part in named_parts(*pair).values()]
-    VTKFile(str(path), comm=parts[0].comm).write(*parts)
+    file = _opened(path, parts[0].comm)
+    with all_writing_to(path, file.comm):
+        file.write(*parts)
 
 
 def write_states(
@@ -35,6 +47,7 @@ def write_states(
 ) -> None:
     steps = np.unique(np.linspace(0, len(times) - 1, MOST_SNAPSHOTS).round().astype(int))
     states = states_at(list(steps))
-    file = VTKFile(str(path), comm=states[0].comm)
+    file = _opened(path, states[0].comm)
     for step, state in zip(steps, states):
-        file.write(*named_parts("state", state).values(), time=float(times[step]))
+        with all_writing_to(path, file.comm):
+            file.write(*named_parts("state", state).values(), time=float(times[step]))

@@ -24,11 +24,13 @@ from ...fields.cells import mesh_of
 from ...impact.errors_and_noise import Errors, PerObservation
 from ...impact.factors import ImpactFactors, weights_of
 from ...impact.weighing import Weights
+from ...interrupts import defers_interrupts
 from ...models.model import Model
 from ...process import on_first_rank
 from ...tape.members import require_one_member
 from ...terms.observations import per_name
 from ...terms.sensors import uniform_readings
+from ...writing import UNFINISHED
 from . import saved_inputs
 from .field_store import FieldReader, FieldWriter
 from .point_store import is_cloud
@@ -181,6 +183,7 @@ def _version(
     return 1 if is_plain and (analysis is None or problem_of(analysis).author.model) else 2
 
 
+@defers_interrupts
 @no_annotations
 def save_results(
     path: str | Path,
@@ -226,7 +229,7 @@ def save_results(
         if path.is_dir() or (path.exists() and not overwrite):
             raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
         path.parent.mkdir(parents=True, exist_ok=True)
-        return Path(tempfile.mkdtemp(prefix=".unfinished-", dir=path.parent), CHECKPOINT)
+        return Path(tempfile.mkdtemp(prefix=UNFINISHED, dir=path.parent), path.name)
 
     def publish() -> None:
         write_index(scratch, index, _version(given, analysis, fields))

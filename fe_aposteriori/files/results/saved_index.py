@@ -1,5 +1,6 @@
 """The part of a checkpoint that one rank handles: a JSON index, and tables."""
 
+import io
 import json
 import os
 from collections.abc import Mapping
@@ -11,17 +12,21 @@ import numpy as np
 import pandas as pd
 
 from ...exceptions import InputError
+from ...writing import require_room, writing_to
 
 # Version 2 adds inputs, tapes with no marks and scaled costs, and version 3 adds further meshes.
 # A file has the lowest version that can hold it.
 GROUP = "fe_aposteriori"
 VERSION = 3
+# The bytes by which HDF5's own records may grow when a group is added.
+SLACK = 2**14
 
 
 def write_index(path: Path, index: Mapping[str, object], version: int) -> None:
     """Add it to a closed checkpoint. Each DataFrame in it becomes a group of columns."""
-    with h5py.File(path, "r+") as file:
-        root = file.create_group(GROUP)
+    content = io.BytesIO()  # It is made in memory first, to learn its size.
+    with h5py.File(content, "w") as staged:
+        root = staged.create_group(GROUP)
         root.attrs["format_version"] = version
 
         def store(table: pd.DataFrame) -> dict[str, object]:
@@ -34,8 +39,12 @@ def write_index(path: Path, index: Mapping[str, object], version: int) -> None:
             return {"$table": group.name, "columns": list(table), "labels": labels}
 
         root["index"] = np.frombuffer(json.dumps(index, default=store).encode(), np.uint8)
-    with path.open("rb+") as written:
-        os.fsync(written.fileno())
+    require_room(path, len(content.getbuffer()) + SLACK)
+    with writing_to(path):
+        with h5py.File(content, "r") as staged, h5py.File(path, "r+") as file:
+            staged.copy(GROUP, file)
+        with path.open("rb+") as written:
+            os.fsync(written.fileno())
 
 
 def read_index(path: Path) -> dict[str, Any]:

@@ -63,7 +63,7 @@ def misplaced_marks(cost: TapedCost) -> str | None:
 
 def warn_of_misplaced_marks(cost: TapedCost) -> None:
     if cost.states and (problem := misplaced_marks(cost)):
-        warnings.warn(problem, TrustWarning, stacklevel=4)
+        warnings.warn(problem, TrustWarning, stacklevel=5)
 
 
 def kinks(cost: TapedCost) -> str | None:

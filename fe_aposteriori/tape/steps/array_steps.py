@@ -186,6 +186,11 @@ class Arithmetic(Step):
         super().__init__(inputs, None)
         self._operator = operator
 
+    @property
+    def branches(self) -> bool:
+        """As an absolute value, a maximum and a minimum do."""
+        return bool(self._operator.expr.is_Piecewise)
+
     def _at_point(self, *by: int) -> float:
         return float(_formula(self._operator, *by)(*self._point))
 

@@ -7,6 +7,7 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from ...fields.arrays import Array, Space, inner
+from ...interrupts import allow_interrupt
 from ...operators.operator_cache import OperatorCache
 
 # One entry for each input of a step. None stands for zero, or for "not asked for".
@@ -114,6 +115,7 @@ class Step:
         return any(each.value is not seen for each, seen in zip(self.inputs, self.seen))
 
     def run(self) -> None:
+        allow_interrupt()
         values, self.seen = [each.value for each in self.inputs], None
         self.output.value = self.forward(values)
         self.seen = values

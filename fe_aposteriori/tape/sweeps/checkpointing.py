@@ -7,9 +7,10 @@ segment, and then takes the first- and second-order adjoints of each step in tur
 import tempfile
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import partial
 from operator import is_
 from time import perf_counter
-from typing import IO, TypeAlias
+from typing import BinaryIO, TypeAlias
 from weakref import WeakKeyDictionary
 
 import checkpoint_schedules as schedules
@@ -17,6 +18,8 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ...fields.arrays import Array
+from ...interrupts import allow_interrupt
+from ...writing import all_writing_to, scratch_name, write_array
 from ..steps.foreign import Foreign
 from ..steps.step import Step, Variable
 from .memory import SHARE_OF_STATES
@@ -30,25 +33,29 @@ MOST_REMEMBERED = 4
 
 class _Snapshot:
     def __init__(self, variables: Sequence[Variable], storage: schedules.StorageType) -> None:
-        self._variables, self._file = variables, None
+        self._variables = variables
+        self._file: BinaryIO | None = None
         self._arrays = [array for each in variables for array in (each.value, each.tangent)]
-        if storage is schedules.StorageType.DISK:
-            self._file = self._written()
+        spaces = [each.space for each in variables if each.space is not None]
+        if storage is schedules.StorageType.DISK and spaces:
+            with all_writing_to(scratch_name("a snapshot of the states"), spaces[0].comm):
+                self._write()
 
-    def _written(self) -> IO[bytes]:
+    def _write(self) -> None:
         """The file has no name, so it cannot be left behind."""
-        file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         for index, array in enumerate(self._arrays):
             if array is not None:
-                np.save(file, array)
-                self._arrays[index] = np.empty(0)
-        return file
+                write_array(self._file, array)
+                # It keeps the length and the type, and takes no memory.
+                self._arrays[index] = np.broadcast_to(np.zeros((), array.dtype), array.shape)
 
     def restore(self) -> None:
         arrays = self._arrays
         if self._file:
             self._file.seek(0)
-            arrays = [None if each is None else np.load(self._file) for each in arrays]
+            read = partial(np.fromfile, self._file)
+            arrays = [None if each is None else read(each.dtype, each.size) for each in arrays]
         for variable, value, tangent in zip(self._variables, arrays[::2], arrays[1::2]):
             variable.value, variable.tangent = value, tangent
 
@@ -234,6 +241,7 @@ class CheckpointedSweeps(Sweeps):
         segments, window.waiting = window.waiting, None
         for segment in segments or ():
             for step in reversed(segment):
+                allow_interrupt()
                 if step in self._wanted:
                     self._reverse(step, self._wanted[step], is_second)
                 yield step

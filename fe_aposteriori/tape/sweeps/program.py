@@ -12,6 +12,7 @@ from pyadjoint import no_annotations
 
 from ...exceptions import TapeError
 from ...fields.arrays import Array
+from ...interrupts import allow_interrupt
 from ...operators.operator_cache import OperatorCache
 from ...operators.sites import Geometry
 from ..steps.step import Pieces, Step, Variable, plus
@@ -188,6 +189,7 @@ class Sweeps:
         self._seed("tangent", seeds)
         seconds = self.program.seconds
         for step, wanted in self._plan:
+            allow_interrupt()
             start = perf_counter()
             step.output.tangent = plus(step.output.tangent, push_forward(step, wanted))
             if after:
@@ -199,6 +201,7 @@ class Sweeps:
         self._seed("adjoint", seeds)
         seconds = self.program.seconds
         for step, wanted in reversed(self._plan):
+            allow_interrupt()
             if step.output.adjoint is not None:
                 start = perf_counter()
                 hand_back("adjoint", step, wanted, step.adjoint(step.output.adjoint, wanted))
@@ -210,6 +213,7 @@ class Sweeps:
         self._seed("second", seeds)
         seconds = self.program.seconds
         for step, wanted in reversed(self._plan):
+            allow_interrupt()
             start, output = perf_counter(), step.output
             if before:
                 before(step)
