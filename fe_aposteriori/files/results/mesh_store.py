@@ -21,7 +21,7 @@ from ...exceptions import InputError
 from ...models import sphere
 from ...models.boundaries import boundary_names, name_boundaries
 from ...process import on_first_rank
-from ...writing import UNFINISHED, cannot_write, require_room, writing_to
+from ...writing import UNFINISHED, all_writing_to, cannot_write, require_room, writing_to
 from .point_store import is_cloud
 from .saved_index import SLACK
 
@@ -86,6 +86,8 @@ def writing(path: Path, number: int, comm: MPI.Comm, size: int) -> Iterator[fd.C
     """
     own = path.with_name(f"{UNFINISHED}mesh_{number}.h5") if number else path
     on_first_rank(comm, lambda: require_room(path, size))
+    with all_writing_to(path, comm), tempfile.TemporaryFile(dir=path.parent) as sparse:
+        sparse.truncate(size)  # Each process has its own limit on the size of a file.
     try:
         with _checkpoint(own, "w", comm) as file:
             yield file
