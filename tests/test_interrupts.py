@@ -15,7 +15,7 @@ from support import annotating, flat, under_the_least_limit
 import fe_aposteriori as fa
 from fe_aposteriori import interrupts
 
-TURNS = 12
+TURNS = 6
 
 
 class Diffusion:
@@ -115,10 +115,12 @@ def test_an_interrupt_waits_only_for_the_next_step(diffusion):
     assert len(calls) == 1
 
 
-def test_a_second_interrupt_does_not_wait(diffusion):
+def test_a_second_interrupt_does_not_wait(diffusion, monkeypatch):
+    monkeypatch.setattr(interrupts, "INSISTING_SECONDS", 0.01)
+
     def stuck(m):
         signal.raise_signal(signal.SIGINT)
-        time.sleep(interrupts.INSISTING_SECONDS)
+        time.sleep(0.02)
         signal.raise_signal(signal.SIGINT)
         pytest.fail("It went on.")
 

@@ -113,7 +113,6 @@ def test_every_file_of_an_output(tmp_path):
         "a.png": lambda output: output.figure("a", Figure()),
         "summary.json": lambda output: output.summary({"a": "b" * 1000}),
         "a.pvd": lambda output: write_fields(output.path("a.pvd"), {"a": field}),
-        "": lambda output: output.path(f"own-{WORLD.rank}.txt").write_text("a" * 1000),
     }
     folder = tmp_path / "second"
     for name, write in writers.items():
@@ -123,7 +122,13 @@ def test_every_file_of_an_output(tmp_path):
         assert files_in(folder) == []
 
 
-def test_snapshots_on_disk(tmp_path):
+def test_a_writer_of_the_users_own(tmp_path):
+    with naming(tmp_path), fa.Output(tmp_path) as output, room_for(400):
+        output.path("own.txt").write_text("a" * 1000)
+    assert files_in(tmp_path) == []
+
+
+def test_snapshots_on_disk():
     survey = Survey()
     fast = under_the_least_limit(survey.recorded())
     first, second = (survey.sources[shot] for shot in SHOTS[:2])
@@ -158,9 +163,9 @@ if __name__ == "__main__":
         test_saved_results_stay_as_they_were,
         test_the_members_of_an_ensemble,
         test_every_file_of_an_output,
-        test_snapshots_on_disk,
     ):
         own = Path(sys.argv[1], test.__name__)
         own.mkdir(exist_ok=True)
         test(own)
+    test_snapshots_on_disk()
     print("done")
