@@ -100,9 +100,9 @@ def on_arrays(
 ) -> Array:
     """Lend two vectors the memory of the values and of a new array, which spares two copies."""
     answer = np.empty(result.local_size)
-    source.placeArray(values)
-    result.placeArray(answer)
     try:
+        source.placeArray(values)
+        result.placeArray(answer)
         operation(source, result)
     finally:
         source.resetArray()

@@ -58,11 +58,12 @@ class OperatorCache:
     def start_pass(self) -> None:
         self.builds.clear()
         if self._current and not self.is_probing:
-            for entries in self._previous.values():
+            # They are forgotten first, so that no exception leaves a destroyed one to be found.
+            outdated, self._previous, self._current = self._previous, self._current, {}
+            for entries in outdated.values():
                 for entry in entries.values():
                     self.nbytes -= entry.nbytes
                     entry.destroy()
-            self._previous, self._current = self._current, {}
 
     @contextmanager
     def probing(self, precise: bool) -> Iterator[None]:
