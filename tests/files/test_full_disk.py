@@ -167,5 +167,4 @@ if __name__ == "__main__":
         own = Path(sys.argv[1], test.__name__)
         own.mkdir(exist_ok=True)
         test(own)
-    test_snapshots_on_disk()
     print("done")
