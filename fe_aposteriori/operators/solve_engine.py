@@ -90,7 +90,9 @@ class SolveEngine(FormEngine):
         krylov_rtol = 0.0 if exact else number("ksp_rtol", 1e-5)
         self.accuracy = krylov_rtol if self.takes_one_step else newton_rtol
         self.step_converges = exact or stopping.krylov_converges(parameters)
-        self._converges = stopping.newton_converges(parameters) or (
+        # Otherwise the first residual holds the conditions' gaps, which have units of their own.
+        is_relative = problem.pre_apply_bcs or self.is_linear or not problem.bcs
+        self._converges = (is_relative and stopping.newton_converges(parameters)) or (
             self.takes_one_step and self.is_linear and self.step_converges
         )
         self._pre_apply_bcs, self.shortfall = problem.pre_apply_bcs, 0.0

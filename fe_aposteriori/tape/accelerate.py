@@ -8,6 +8,7 @@ from pyadjoint import OverloadedType, ReducedFunctional, Tape, no_annotations
 
 from ..exceptions import TapeError
 from ..fields.arrays import enlist, fill, global_sum, view
+from ..interrupts import defers_interrupts, methods_defer_interrupts
 from .compiled import compiled
 from .members import Functional, local_part, members_of
 from .shared_tape import OneBlockTape, SharedTape, WholeTape
@@ -17,6 +18,7 @@ from .sweeps.program import Sweeps
 SKIP_CHECK = "(check_replay=False skips this test.)"
 
 
+@methods_defer_interrupts
 class Accelerated(ReducedFunctional):
     """What `accelerate` returns. It prints as a summary of the tape.
 
@@ -90,6 +92,7 @@ def limit_of(functional: ReducedFunctional) -> float | None:
     return functional._one_block.block.copy.limit if isinstance(functional, Accelerated) else None
 
 
+@defers_interrupts
 @no_annotations
 def accelerate(
     functional: Functional, *, check_replay: bool = True, memory_limit: float | None = None

@@ -7,6 +7,7 @@ from pyadjoint import no_annotations
 from pyadjoint.block_variable import BlockVariable
 
 from ..fields.arrays import Array
+from ..interrupts import defers_interrupts
 from .reading.conversion import as_object
 from .steps.step import Step, Variable
 from .sweeps.ordering import thrifty_order
@@ -42,6 +43,7 @@ class Evaluation:
         """Whoever has read one may have written into it."""
         self._numbers, self._fields = {}, {}
 
+    @defers_interrupts
     @no_annotations
     def checkpoint(self, source: BlockVariable) -> object:
         """What a stock replay would have left on a variable."""
