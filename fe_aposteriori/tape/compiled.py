@@ -21,6 +21,7 @@ from .mirror import as_recorded, mirror_of
 from .numbers import Numbers
 from .reading import stock
 from .reading.conversion import checkpoint_of
+from .reading.events import Journal
 from .reading.history import name_of, present_values
 from .reading.reader import Reader
 from .steps.array_steps import Mark
@@ -70,6 +71,7 @@ class Compiled:
         self.library, blocks = library or Library(for_operators(limit)), list(tape.get_blocks())
         self.library.refresh_meshes()
         self.block_count, self.is_replayed = len(blocks), tape.recompute_count > 0
+        blocks = Journal.of(blocks).unpruned(blocks)
         self.reader = reader = Reader(
             self.library,
             blocks,

@@ -228,7 +228,10 @@ def existing_mirror(tape: Tape) -> Mirror | None:
 
 
 def mirror_of(tape: Tape) -> Mirror:
-    mirror = existing_mirror(tape) or Mirror()
+    """A copy of a tape has the same variables, and so takes the mirror that shows them."""
+    outputs = (each for block in tape.get_blocks() for each in block.get_outputs())
+    shown = (each.mirror for each in outputs if isinstance(each, MirroredVariable))
+    mirror = existing_mirror(tape) or next(shown, None) or Mirror()
     stock.package_data(tape)[PACKAGE] = mirror
     return mirror
 

@@ -155,6 +155,51 @@ def test_what_the_tape_drops_is_right_all_the_same(script, point):
         assert_accelerates(script, point)
 
 
+def constant_that_is_assigned(r):
+    cost = 0.0
+    for value in (3.0, 1.0):
+        r.pulse.assign(value)
+        cost += step(r)
+    return cost
+
+
+def constant_that_follows_the_control(r):
+    r.pulse.assign(1 + total(r.source))
+    return step(r)
+
+
+def control_only_in_a_condition(r):
+    r.old.assign(r.source)
+    bc = fd.DirichletBC(r.V, 2 * r.old, 1)
+    fd.solve(r.matrix() == r.spare * r.v * dx, r.u, bc)
+    return square(r.u) + square(r.source)
+
+
+@at_both_points
+@pytest.mark.parametrize(
+    "script",
+    [
+        constant_that_is_assigned,
+        constant_that_follows_the_control,
+        control_only_in_a_condition,
+        condition_of_the_control_that_is_applied,
+        assignment_on_a_subset,
+    ],
+)
+def test_what_pruning_drops_is_right_all_the_same(script, point):
+    functional, _ = recorded(script, point)
+    functional.optimize_tape()
+    assert_like_untaped_runs(fa.accelerate(functional), script)
+
+
+def test_a_copy_of_the_tape_after_an_accelerated_call():
+    functional, _ = recorded(step)
+    control = functional.controls[0]
+    other = ReducedFunctional(functional.functional, control, tape=functional.tape.copy())
+    assert_like_untaped_runs(fa.accelerate(functional), step)
+    assert_like_untaped_runs(fa.accelerate(other), step)
+
+
 def test_dirichlet_data_that_are_projected():
     mesh = fd.UnitSquareMesh(1, 1)
     mini = fd.FiniteElement("CG", fd.triangle, 1) + fd.FiniteElement("B", fd.triangle, 3)
@@ -261,6 +306,20 @@ def number_that_is_meant_to_stay(r):
 def test_harmless_lines_raise_no_alarm(script, point):
     with warnings.catch_warnings(action="error", category=fa.TrustWarning):
         assert_accelerates(script, point)
+
+
+@pytest.mark.parametrize("is_object", [False, True])
+@pytest.mark.parametrize("parameters", [None, {"ksp_type": "cg", "pc_type": "jacobi"}])
+def test_a_state_of_zero_holds_the_round_off_of_an_earlier_run(is_object, parameters):
+    def script(r):
+        write([r.u], [0.31, 0.77, 0.53])
+        if is_object:
+            solver_of(r.matrix() == r.forcing(), r.u, solver_parameters=parameters).solve()
+        else:
+            fd.solve(r.matrix() == r.forcing(), r.u, solver_parameters=parameters)
+        return square(r.u)
+
+    assert_accelerates(script, np.zeros(3))
 
 
 def through_a_float(r):

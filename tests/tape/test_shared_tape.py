@@ -210,6 +210,11 @@ def test_a_weight_that_was_changed_before_accelerate(name):
     case, fresh = inversion(), inversion(**{name: UPDATES[name]})
     update(case, name)
     close(fa.accelerate(case.functional)(field(case, RECORDED)), float(fresh.cost))
+    case = inversion()
+    ReducedFunctional(case.misfit, case.control, tape=case.tape)
+    update(case, name)
+    later = ReducedFunctional(case.cost, case.control, tape=case.tape)
+    close(fa.accelerate(later)(field(case, RECORDED)), float(fresh.cost))
 
 
 @pytest.mark.parametrize("name", UPDATES)

@@ -11,6 +11,7 @@ from pyadjoint import no_annotations
 
 from ...exceptions import ModelFailure, TapeError, TrustWarning
 from ...fields.arrays import Array, Layout, Space
+from ..reading.events import Journal
 from ..reading.history import Doubt, name_of, present_values
 from ..reading.reader import Reader
 from ..reading.witnesses import Witness
@@ -25,7 +26,7 @@ TOLERANCE, OF_FIELDS = 1e-6, 1e-3
 # A gap is round-off if changing the inputs by this share makes one as large.
 JITTER = 1e-7
 # A solve leaves this share of its field's size everywhere, also where a wave has not arrived. Its
-# first guess may have been as large as any of the solutions.
+# first guess may have been as large as any of the solutions, or what an earlier run has left.
 SPREAD = 1e-13
 MOST_SINGLE_DOUBTS = 6
 KINDS_OF_DOUBT = ("refilled", "likely", "lost")
@@ -79,7 +80,7 @@ class Replay:
 
     @no_annotations
     def _round_off(self) -> dict[Variable, float]:
-        copies, spread = Copies(), _spread(self._sweeps)
+        copies, spread = Copies(), _spread(self._sweeps, self._reader.journal)
         program = self._reader.program.copy(copies)
         for leaf in (*self._reader.leaves, *self._reader.controls.values()):
             if leaf.space is not None:
@@ -278,12 +279,16 @@ class Replay:
         return DROPPED_PARAMETERS if has_form else ""
 
 
-def _spread(sweeps: Sweeps) -> dict[Space | None, Array]:
+def _spread(sweeps: Sweeps, journal: Journal) -> dict[Space | None, Array]:
     solutions: dict[Space | None, list[Array]] = {}
     outputs = [step.output for step in sweeps.needed if step.is_solve]
     outputs = outputs[:: -1 - len(outputs) // 5] if sweeps.dropped else outputs
     for output, values in zip(outputs, sweeps.values_of(outputs)):
         solutions.setdefault(output.space, []).append(values)
+    solved_for = {step.field for step in sweeps.needed if isinstance(step, SolveStep)}
+    for source, first in journal.inputs.items():
+        if id(source.output) in solved_for:
+            solutions.setdefault(source.output.function_space(), []).append(first.values)
 
     def of_space(space: Space, values: list[Array]) -> Array:
         layout = Layout([space])

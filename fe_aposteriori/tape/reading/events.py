@@ -38,7 +38,7 @@ class ConstantRead:
 
 @dataclass(frozen=True, eq=False)
 class FieldRead:
-    """A field is first read inside Dirichlet data."""
+    """A field is first read inside Dirichlet data, or as a solve's first guess."""
 
     source: BlockVariable
 
@@ -94,6 +94,13 @@ class Entry:
     keywords: dict[str, object] = field(default_factory=dict)
     data: dict[int, Data] = field(default_factory=dict)
 
+    @property
+    def has_hidden_links(self) -> bool:
+        """Whether it writes a Constant, or has Dirichlet data that are an expression."""
+        is_constant = (isinstance(each.output, fd.Constant) for each in self.block.get_outputs())
+        is_expression = (each.expression.ufl_operands for each in self.data.values())
+        return any(is_constant) or any(is_expression)
+
 
 @dataclass(eq=False)
 class Journal:
@@ -104,8 +111,8 @@ class Journal:
     written_in_part
         The values of each result of a block that writes only a subset.
     at_end
-        By its identity, what each Constant held when a ``ReducedFunctional`` was first made
-        after its last use.
+        By its identity, what each Constant held at its last use, or when the next
+        ``ReducedFunctional`` was made. A change after that is the user's update.
     """
 
     entries: list[Entry] = field(default_factory=list)
@@ -118,6 +125,26 @@ class Journal:
         """It is empty for a tape that was recorded before this package was imported."""
         found = (getattr(block, JOURNAL, None) for block in blocks)
         return next(filter(None, found), None) or Journal()
+
+    def unpruned(self, blocks: Sequence[Block]) -> list[Block]:
+        """With those that ``optimize_tape`` has dropped, since it sees only declared dependencies.
+
+        One whose result is a declared input stays out, so that it can still be updated, unless
+        Dirichlet data or a Constant may have carried a control into it.
+        """
+        position = {id(each.block): index for index, each in enumerate(self.entries)}
+        kept = [position.get(id(block), -1) for block in blocks]
+        if not kept or -1 in kept or kept != sorted(kept) or len(kept) == kept[-1] + 1:
+            return list(blocks)
+        declared = {each for block in blocks for each in block.get_dependencies()}
+        found, reached, is_kept = [], set[BlockVariable](), set(kept).__contains__
+        for index, entry in enumerate(self.entries[: kept[-1] + 1]):
+            outputs = entry.block.get_outputs()
+            if entry.has_hidden_links or not reached.isdisjoint(entry.block.get_dependencies()):
+                reached.update(outputs)
+            if is_kept(index) or declared.isdisjoint(outputs) or reached.issuperset(outputs):
+                found.append(entry.block)
+        return found
 
     def along(self, blocks: Sequence[Block]) -> Iterator[Entry]:
         """An entry for each block. One that has been pruned leaves its events to the next."""

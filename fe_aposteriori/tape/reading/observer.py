@@ -72,6 +72,7 @@ class Observer:
         self._sharing: dict[int, dict[int, BlockVariable]] = {}
         self._results: dict[float, BlockVariable] = {}
         self._constants: dict[int, tuple[fd.Constant, Array]] = {}
+        self._just_used: dict[int, fd.Constant] = {}
         self._constants_in: dict[int, tuple[object, list[fd.Constant]]] = {}
         self._before: dict[BlockVariable, Array] = {}
         self._being_written: set[int] = set()
@@ -123,11 +124,15 @@ class Observer:
         kept = values if np.array_equal(kept, values, equal_nan=True) else kept.copy()
         self.journal.inputs[source] = Input(values, kept, twin)
 
+    def _use(self, constant: fd.Constant, values: Array) -> None:
+        self._constants[id(constant)] = constant, values
+        self._just_used[id(constant)] = constant
+        self.journal.at_end[id(constant)] = values
+
     def _read_constant(self, constant: fd.Constant, is_dependency: bool) -> None:
         values, source = to_array(constant), constant.block_variable
         known = self._constants.get(id(constant))
-        self.journal.at_end.pop(id(constant), None)
-        self._constants[id(constant)] = constant, values
+        self._use(constant, values)
         if known is None and is_dependency:
             self._read_input(source, values, None)
         elif known is None or not np.array_equal(known[1], values, equal_nan=True):
@@ -140,6 +145,14 @@ class Observer:
             is_whole = _is_field(terminal) and not stock.wholes_of(terminal)
             if is_whole and self._read_field(terminal.block_variable):
                 self.note(FieldRead(terminal.block_variable))
+
+    def _read_guess(self, field: fd.Function | None) -> None:
+        """A linear solve's block drops it, though its round-off or its tolerance depends on it."""
+        if field is None or not _is_field(field) or stock.wholes_of(field):
+            return
+        if field.block_variable not in self._fingerprints:
+            self._read_field(field.block_variable)
+            self.note(FieldRead(field.block_variable))
 
     def _constants_of(self, symbolic: ufl.BaseForm | ufl.classes.Expr) -> list[fd.Constant]:
         """A solver has the same forms in every step."""
@@ -160,6 +173,7 @@ class Observer:
                 self._read_constant(item, is_dependency=True)
             elif _is_field(item) and source is item.block_variable and not is_too_late:
                 self._read_field(source)
+        self._read_guess(stock.guess_of(block))
         for symbolic in stock.symbolic_in(block):
             for constant in self._constants_of(symbolic):
                 self._read_constant(constant, is_dependency=False)
@@ -181,8 +195,7 @@ class Observer:
         if is_partial:
             self.journal.written_in_part[source] = to_array(item)
         if isinstance(item, fd.Constant):
-            self._constants[id(item)] = item, to_array(item)
-            self.journal.at_end.pop(id(item), None)
+            self._use(item, to_array(item))
         elif _is_field(item):
             fingerprint = _fingerprint(item, not is_ours)
             if len(item.function_space()) > 1 or stock.wholes_of(item):
@@ -210,5 +223,5 @@ class Observer:
             self._before, self._being_written = outer
 
     def end(self) -> None:
-        for key, (constant, _) in self._constants.items():
-            self.journal.at_end.setdefault(key, to_array(constant))
+        self.journal.at_end |= {key: to_array(each) for key, each in self._just_used.items()}
+        self._just_used = {}

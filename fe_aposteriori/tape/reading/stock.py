@@ -146,6 +146,12 @@ def is_solve(block: Block) -> bool:
     return isinstance(block, firedrake_blocks.GenericSolveBlock)
 
 
+def guess_of(block: Block) -> fd.Function | None:
+    """The field that a solve is about to overwrite. A projection may have done so already."""
+    is_projection = isinstance(block, firedrake_blocks.ProjectBlock)
+    return block.func if is_solve(block) and not is_projection else None
+
+
 def dirichlet(bcs: object) -> list[fd.DirichletBC]:
     given = bcs if isinstance(bcs, Iterable) else [bcs]
     return [bc for bc in given if isinstance(bc, fd.DirichletBC)]
