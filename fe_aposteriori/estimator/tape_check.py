@@ -37,7 +37,8 @@ HESSIAN_CAUSES = "Likely causes: a block with no second derivative, or loose sol
 NOT_THE_PROGRAM = (
     "At another point a replay gives the cost {replayed:.8g}, but a new recording {recorded:.8g}. "
     "The tape has lost something that the function does: through float(), .dat, a branch on a "
-    "value, or annotation that is off. Or the function starts from what an earlier run has left."
+    "value, or annotation that is off. Or the function starts from what an earlier run has left, "
+    "or reads data that were since changed on the tape alone, or off it alone."
 )
 
 Recorder = Callable[..., float | ReducedFunctional]

@@ -218,7 +218,8 @@ def linearise(qoi: QoI, cost: TapedCost, point: Array, items: Sequence[Item] = (
             raise InputError(
                 "The QoI does not depend on its arguments in a way that can be differentiated. "
                 "Compute it from them with assemble, and not through float(), .dat or a Function "
-                "outside it. For the value at a point, use Sensors.as_qoi."
+                "outside it. For the value at a point, use Sensors.as_qoi. The size of a region "
+                "above a threshold has no derivative: round its edge, as with tanh."
             )
         value = own.result.value[0] if cost.shifts else value
         steps = ancestors(own.program.steps, [own.result])

@@ -125,6 +125,32 @@ def constant_that_is_read_before_it_is_assigned(r):
     return cost + step(r)
 
 
+def copied_load(r):
+    r.load.assign(assemble(r.forcing()))
+    return square(r.load.riesz_representation("L2"))
+
+
+def kept_matrix(parameters=None, invalidates=False, **keywords):
+    def script(r):
+        r.rate.assign(1 + total(r.source))
+        problem = fd.LinearVariationalProblem(r.matrix(), r.forcing(), r.u, **keywords)
+        solver, cost = fd.LinearVariationalSolver(problem, solver_parameters=parameters), 0.0
+        for count in range(3):
+            solver.solve()
+            cost += square(r.old.assign(r.u))
+            r.rate.assign(2 * r.rate)
+            r.area.assign(0.1 * (count + 2))
+            if invalidates and count:
+                solver.invalidate_jacobian()
+        return cost
+
+    return script
+
+
+LAGGED = {"snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True}
+LAGGED_FACTORS = {"snes_lag_preconditioner": -2, "snes_lag_preconditioner_persists": True}
+
+
 def new_field_that_reads_itself(r):
     write([r.spare], [1.0, 2.0, 3.0])
     return square(r.spare.interpolate(r.spare * r.source))
@@ -148,6 +174,11 @@ def new_field_that_reads_itself(r):
         constant_that_is_set_off_the_tape,
         constant_that_is_read_before_it_is_assigned,
         new_field_that_reads_itself,
+        copied_load,
+        kept_matrix(constant_jacobian=True),
+        kept_matrix(constant_jacobian=True, invalidates=True),
+        kept_matrix(LAGGED),
+        kept_matrix(LAGGED_FACTORS | {"ksp_type": "preonly", "pc_type": "lu"}),
     ],
 )
 def test_what_the_tape_drops_is_right_all_the_same(script, point):
@@ -259,6 +290,33 @@ def state_that_is_copied(r):
     return square(r.spare) + square(r.source)
 
 
+def state_that_is_clipped(r):
+    step(r)
+    np.minimum(r.u.dat.data, 9.0, out=r.u.dat.data)
+    return step(r)
+
+
+def mixed_state_that_is_copied(r):
+    cost = square(r.mixed.sub(0).assign(r.source))
+    r.mixed.dat.data[0][:] *= 2
+    return cost + square(r.spare.assign(r.mixed.sub(0)))
+
+
+def numbers_that_numpy_adds(r):
+    return np.sum([step(r), step(r)]) + square(r.source)
+
+
+def numbers_that_fill_an_array(r):
+    terms = np.zeros(2)
+    for k in range(2):
+        terms[k] = step(r)
+    return terms.sum() + square(r.source)
+
+
+def number_that_starts_a_field(r):
+    return step(r) + total(fd.Function(r.R, val=total(r.source)))
+
+
 def number_in_an_expression(r):
     return square(r.old.interpolate(r.source / (1 + square(r.source))))
 
@@ -275,6 +333,12 @@ def number_that_weighs_a_form(r):
         (state_that_is_shifted, "was then changed off the tape"),
         (field_that_is_refilled, "was refilled off the tape"),
         (state_that_is_copied, "holds the very values of"),
+        (state_that_is_clipped, "has left its values as they were"),
+        (mixed_state_that_is_copied, "off the tape"),
+        (numbers_that_numpy_adds, "went into a NumPy array"),
+        (numbers_that_fill_an_array, "went into a NumPy array"),
+        (number_that_starts_a_field, "went into a Function"),
+        (kept_matrix(LAGGED | {"snes_lag_jacobian": 2}), "keeps its matrix"),
         (number_in_an_expression, "put into a UFL expression"),
         (number_that_weighs_a_form, "put into a UFL expression"),
     ],
@@ -290,10 +354,27 @@ def test_what_has_no_derivative_is_said(script, cause, point):
 
 def state_that_is_only_looked_at(r):
     cost = step(r)
-    assert np.isfinite(r.u.dat.data_ro).all()
+    copy = r.u.dat.data.copy()
+    copy[:] = r.u.dat.data[::-1] + np.linalg.norm(r.u.dat.data)
     with stop_annotating():
         r.spare.assign(r.u)
+        assert r.u.dat.data.max() < 9
     return cost + step(r)
+
+
+def numbers_that_are_only_kept(r):
+    history, cost = np.zeros(2), 0.0
+    for k in range(2):
+        cost += 0.25 * step(r)
+        history[k] = total(r.u)
+    return cost
+
+
+def guess_that_is_set(r):
+    cost = step(r)
+    r.u.dat.data[:] = [0.31, 0.77, 0.53]
+    fd.solve(r.matrix() == r.forcing(), r.u)
+    return cost + square(r.u)
 
 
 def number_that_is_meant_to_stay(r):
@@ -302,7 +383,15 @@ def number_that_is_meant_to_stay(r):
 
 
 @at_both_points
-@pytest.mark.parametrize("script", [state_that_is_only_looked_at, number_that_is_meant_to_stay])
+@pytest.mark.parametrize(
+    "script",
+    [
+        state_that_is_only_looked_at,
+        numbers_that_are_only_kept,
+        guess_that_is_set,
+        number_that_is_meant_to_stay,
+    ],
+)
 def test_harmless_lines_raise_no_alarm(script, point):
     with warnings.catch_warnings(action="error", category=fa.TrustWarning):
         assert_accelerates(script, point)

@@ -11,7 +11,6 @@ from pyadjoint import no_annotations
 
 from ...exceptions import ModelFailure, TapeError, TrustWarning
 from ...fields.arrays import Array, Layout, Space
-from ..reading.events import Journal
 from ..reading.history import Doubt, name_of, present_values
 from ..reading.reader import Reader
 from ..reading.witnesses import Witness
@@ -32,10 +31,14 @@ MOST_SINGLE_DOUBTS = 6
 KINDS_OF_DOUBT = ("refilled", "likely", "lost")
 CAUSES = (
     "Something that the tape does not see changed while it was recorded, or since. The usual "
-    "causes: a write to .dat.data, or a mesh that was moved; and, unless fe_aposteriori was "
-    "imported before the recording, a Constant or a condition that was set with annotation off. "
-    "Keep such values in Functions (the 'R' space for scalars), and set them with assign while "
-    "annotation is on."
+    "causes: {usual}. Keep such values in Functions (the 'R' space for scalars), and set them with "
+    "assign while annotation is on."
+)
+UNSEEN = "a mesh that was moved, an option set on solver.snes, or a block of your own"
+UNSEEN_IF_UNWATCHED = (
+    "a Constant that was assigned with annotation off, a write to .dat.data, a condition's apply "
+    "or set_value, assign with subset=, or a mesh that was moved; import fe_aposteriori before "
+    "you record, and most of those are followed"
 )
 UNWATCHED = (
     "The tape was recorded at a zero control, where a replay hides what the tape has lost, and "
@@ -80,7 +83,7 @@ class Replay:
 
     @no_annotations
     def _round_off(self) -> dict[Variable, float]:
-        copies, spread = Copies(), _spread(self._sweeps, self._reader.journal)
+        copies, spread = Copies(), _spread(self._sweeps, self._reader)
         program = self._reader.program.copy(copies)
         for leaf in (*self._reader.leaves, *self._reader.controls.values()):
             if leaf.space is not None:
@@ -249,7 +252,7 @@ class Replay:
             return _lost(lost[0])
         worst = max(found, key=lambda each: each.position)
         losses = self._reader.losses(self._needed)
-        causes = losses[0].message if losses else f"{CAUSES}{self._further_cause(worst)}"
+        causes = losses[0].message if losses else self._likely_causes(worst)
         message = f"{worst.message} {causes}"
         if is_certain or worst.has_seen_control:
             return message
@@ -273,22 +276,26 @@ class Replay:
             self.warnings.append(UNWATCHED)
         return next((each.message for each in losses if each.is_certain), None)
 
-    def _further_cause(self, departure: Departure) -> str:
+    def _likely_causes(self, departure: Departure) -> str:
+        if self._reader.is_watched:
+            return CAUSES.format(usual=UNSEEN)
         step: Step = self._steps[int(departure.position)]
         has_form = isinstance(step, FieldStep | SolveStep) and step.kind != "interpolate"
-        return DROPPED_PARAMETERS if has_form else ""
+        return CAUSES.format(usual=UNSEEN_IF_UNWATCHED) + (DROPPED_PARAMETERS if has_form else "")
 
 
-def _spread(sweeps: Sweeps, journal: Journal) -> dict[Space | None, Array]:
+def _spread(sweeps: Sweeps, reader: Reader) -> dict[Space | None, Array]:
     solutions: dict[Space | None, list[Array]] = {}
     outputs = [step.output for step in sweeps.needed if step.is_solve]
     outputs = outputs[:: -1 - len(outputs) // 5] if sweeps.dropped else outputs
     for output, values in zip(outputs, sweeps.values_of(outputs)):
         solutions.setdefault(output.space, []).append(values)
     solved_for = {step.field for step in sweeps.needed if isinstance(step, SolveStep)}
-    for source, first in journal.inputs.items():
+    for source, first in reader.journal.inputs.items():
         if id(source.output) in solved_for:
             solutions.setdefault(source.output.function_space(), []).append(first.values)
+    for space, values in reader.guesses:
+        solutions.setdefault(space, []).append(values)
 
     def of_space(space: Space, values: list[Array]) -> Array:
         layout = Layout([space])

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import firedrake as fd
+import numpy as np
 import ufl
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
@@ -21,12 +22,14 @@ from .conversion import space_of
 from .events import (
     ConditionApplied,
     ConstantRead,
+    Converted,
     Copied,
     Entry,
     Event,
     FieldRead,
     Frozen,
     Overwritten,
+    Rewritten,
 )
 from .history import History, name_of
 
@@ -39,19 +42,24 @@ DATA_REFILLED = (
     "{name} was refilled off the tape ({how}) before {place}, read it. Set it with assign; or, if "
     "the values owe nothing to the control, fill it under stop_annotating(modifies=...)."
 )
-ZERO_OVERWRITTEN = (
-    "{name} was opened for writing off the tape ({how}) before {place}, read it. It was zero and "
-    "still is, so no replay can tell what was done to it. Change it with assign, and read it "
-    "through .dat.data_ro."
+REWRITTEN = (
+    "{name} was written off the tape ({how}) before {place}, read it. That has left its values as "
+    "they were, so no replay can tell what it does at another control. Change it with assign."
+)
+CONVERTED = (
+    "A recorded number with the value {value:.6g} depends on a control, and went into {where}, "
+    "which keeps only its value. If the cost is made from that, the derivative is lost. Use "
+    "Python's sum, and assign for a Function in the space 'R'; or write float(...) if it is only "
+    "for output."
 )
 UNLINKED_COPY = (
     "{name} holds the very values of {twin}, which depends on a control and is not read itself. "
     "If they were copied off the tape, the derivative is lost. Copy them with assign."
 )
 FROZEN = (
-    "The recorded number {value:.6g} depends on a control, and was put into a UFL expression, "
-    "which keeps only its value. So its derivative is lost. Assign it to a Function in the space "
-    "'R', and use that; or write float(...) if it is meant to stay fixed."
+    "A recorded number with the value {value:.6g} depends on a control, and was put into a UFL "
+    "expression, which keeps only its value. So its derivative is lost. Assign it to a Function "
+    "in the space 'R', and use that; or write float(...) if it is meant to stay fixed."
 )
 
 
@@ -79,6 +87,13 @@ def _literals(block: Block, entry: Entry) -> set[float]:
     return {abs(float(each)) for each in found}
 
 
+def _is_made_of(results: Sequence[float], numbers: Sequence[float]) -> bool:
+    """Whether a result is one of the usual sums of the numbers, or half of it."""
+    values = np.array(numbers)
+    sums = np.array([values.sum(), values.mean(), values @ values, np.linalg.norm(values)])
+    return bool(np.isclose(np.c_[results], np.r_[sums, sums / 2], rtol=1e-12, atol=0).any())
+
+
 class Amended(History):
     def __init__(
         self,
@@ -95,7 +110,11 @@ class Amended(History):
         self._spoilt: dict[BlockVariable, str] = {}
         # For each frozen value: how many steps came before, and the results that hold it.
         self._frozen: dict[float, tuple[int, list[Variable]]] = {}
+        # Each with how many steps and leaves came before it.
+        self._converted: list[tuple[Converted, int, int]] = []
         self._boundaries: dict[object, Boundary] = {}
+        # What was written into states off the tape. A solve may leave its round-off.
+        self.guesses: list[tuple[Space, Array]] = []
         self.edited: set[Variable] = set()
 
     def data_in(self, bc: fd.DirichletBC) -> Data:
@@ -135,7 +154,33 @@ class Amended(History):
             if twin and twin.varies and twin not in needed and self.variables.get(source) in needed:
                 names = {"twin": name_of(known.twin.output)}
                 found.append(Loss(_sentence(UNLINKED_COPY, source.output, **names), bool))
-        return found
+        return found + self._lost_numbers(needed)
+
+    def _lost_numbers(self, needed: set[Variable]) -> list[Loss]:
+        """One that no block reads may be for output, so look for it in the cost's later inputs."""
+        lost = [each for each in self._converted if each[0].source not in self._dependencies]
+        if not lost:
+            return []
+        last_step = max(
+            (k for k, s in enumerate(self.program.steps) if s.output in needed), default=0
+        )
+        plain = [
+            (index, variable.value[0])
+            for index, (variable, source) in enumerate(self.leaves.items())
+            if source is not None and isinstance(source.output, float) and variable in needed
+        ]
+        for event, steps, leaves in lost:
+            where = "a Function or Constant" if event.by == "firedrake" else "a NumPy array"
+            later = [value for index, value in plain if index >= leaves]
+            if event.by == "firedrake":
+                is_used = steps <= last_step
+            elif event.by == "numpy":
+                is_used = bool(later)
+            else:
+                is_used = event is lost[-1][0] and _is_made_of(later, [e.value for e, _, _ in lost])
+            if is_used:
+                return [Loss(CONVERTED.format(value=event.value, where=where), bool)]
+        return []
 
     def _amend(self, event: Event) -> None:
         match event:
@@ -146,6 +191,12 @@ class Amended(History):
                 self.of(source)
             case Overwritten(source, values):
                 self._overwritten(source, values)
+            case Rewritten(source, is_zero) if source in self.variables:
+                if (is_zero or self.variables[source].varies) and not self.whole_of(source.output):
+                    self._spoilt[source] = REWRITTEN
+            case Converted(source) if source in self.variables:
+                if self.variables[source].varies:
+                    self._converted.append((event, len(self.program.steps), len(self.leaves)))
             case ConditionApplied(target, condition, data):
                 self._applied(target, condition, data)
             case Copied(source, target):
@@ -169,14 +220,13 @@ class Amended(History):
             versions.held.pop()
         self.variables[source] = self.hold(source.output, variable, source)
 
-    def _overwritten(self, source: BlockVariable, values: Array | None) -> None:
+    def _overwritten(self, source: BlockVariable, values: Array) -> None:
         if source not in self.variables or self.whole_of(source.output):
             return
         before = self.variables[source]
-        if values is None:
-            self._spoilt[source] = ZERO_OVERWRITTEN
-        elif before.varies:
+        if before.varies:
             self._spoilt[source] = STATE_OVERWRITTEN
+            self.guesses.append((space_of(source.output), values))
         else:
             after = self.leaf(source.output, values)
             self._replace(source, after)

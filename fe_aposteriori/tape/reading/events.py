@@ -45,10 +45,18 @@ class FieldRead:
 
 @dataclass(frozen=True, eq=False)
 class Overwritten:
-    """A field was written off the tape. With no ``values``, it was zero and still is."""
+    """A field was written off the tape."""
 
     source: BlockVariable
-    values: Array | None
+    values: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Rewritten:
+    """A field was written off the tape, and holds what it held before."""
+
+    source: BlockVariable
+    is_zero: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +82,25 @@ class Frozen:
     value: float
 
 
-Event: TypeAlias = ConstantRead | FieldRead | Overwritten | ConditionApplied | Copied | Frozen
+@dataclass(frozen=True, eq=False)
+class Converted:
+    """A recorded number was made a plain one, ``by`` "numpy", "firedrake" or the "user"."""
+
+    source: BlockVariable
+    value: float
+    by: str
+
+
+Event: TypeAlias = (
+    ConstantRead
+    | FieldRead
+    | Overwritten
+    | Rewritten
+    | ConditionApplied
+    | Copied
+    | Frozen
+    | Converted
+)
 
 
 @dataclass(eq=False)

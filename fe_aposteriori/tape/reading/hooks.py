@@ -1,10 +1,12 @@
 """Wraps the few methods of pyadjoint, Firedrake and UFL at which a tape loses something.
 
 Importing this module installs the wrappers. They only look: the tape, the fields and pyadjoint's
-own results stay as they would be, and with annotation off they do nothing.
+own results stay as they would be, and outside a recording they do nothing.
 """
 
 import inspect
+import linecache
+import re
 import sys
 from collections.abc import Callable
 from functools import wraps
@@ -22,15 +24,19 @@ from pyadjoint import (
     stop_annotating,
 )
 from pyadjoint.block_variable import BlockVariable
+from pyop2 import op2
 
-from ...fields.arrays import Field
+from ...fields.arrays import Array, Field
 from ...operators.boundary import Data, data_of
 from . import stock
-from .events import JOURNAL, ConditionApplied, Copied, Entry, Frozen, Journal
+from .events import JOURNAL, ConditionApplied, Converted, Copied, Entry, Frozen, Journal
 from .observer import Observer
 
 Method = Callable[..., object]
 OURS = __name__.partition(".")[0]
+LIBRARIES = (OURS, "firedrake", "numpy", "pyadjoint", "pyop2", "ufl")
+# These hand on the values of a component, or of the parts of a mixed field.
+ACCESSORS = ("pyop2.types.dat", "pyop2.mpi")
 
 
 def _observer(tape: Tape | None = None) -> Observer:
@@ -105,6 +111,15 @@ def _in_place(original: Method, target: Field, *given: object, **more: object) -
         return original(target, *given, **more)
 
 
+@_wrapping(fd.Cofunction, names="assign")
+def _assign_load(original: Method, target: Field, *given: object, **more: object) -> object:
+    """It makes its block before it writes."""
+    before, result = target.block_variable, original(target, *given, **more)
+    if annotate_tape() and target.block_variable is not before:
+        _observer().accept(target)
+    return result
+
+
 def _applied(write: Callable[[], object], bc: fd.DirichletBC, target: Field, data: Data) -> None:
     observer = _observer()
     observer.look_at(target)
@@ -140,6 +155,46 @@ def _riesz(original: Method, riesz_map: fd.RieszMap, value: Field) -> object:
         observer.note(Copied(value.block_variable, result.block_variable))
         observer.add_output(result.block_variable, is_ours=False)
     return result
+
+
+def _package_of(frame: FrameType | None) -> str:
+    name = frame.f_globals.get("__name__", "").partition(".")[0] if frame else OURS
+    return name if name in LIBRARIES else "user"
+
+
+def _data(dat: op2.Dat, opened: Callable[[op2.Dat], Array] = op2.Dat.data.fget) -> Array:
+    frame = _caller()
+    while frame is not None and frame.f_globals.get("__name__") in ACCESSORS:
+        frame = frame.f_back
+    observer = getattr(get_working_tape().get_blocks(), JOURNAL, None)
+    if observer is None or _package_of(frame) != "user":
+        return opened(dat)
+    return observer.lend(dat, lambda: opened(dat))
+
+
+def _converter(frame: FrameType) -> str | None:
+    """Who makes a number plain. Compiled code has no frame, so the user's line must tell."""
+    package = _package_of(frame)
+    if package != "user":
+        return {"numpy": "numpy", "firedrake": "firedrake", "pyop2": "firedrake"}.get(package)
+    line = linecache.getline(frame.f_code.co_filename, frame.f_lineno)
+    if "float(" in line:
+        return None
+    if ".dat.data" in line:
+        return "firedrake"
+    return "numpy" if re.search(r"\b(np|numpy)\.", line) else "user"
+
+
+def _float(number: AdjFloat) -> float:
+    """NumPy calls it for each number that it puts in an array."""
+    value = float.__float__(number)
+    if annotate_tape() and (frame := _caller()) and (converter := _converter(frame)):
+        _observer().note(Converted(number.block_variable, value, converter))
+    return value
+
+
+op2.Dat.data = property(_data, doc=op2.Dat.data.__doc__)
+AdjFloat.__float__ = _float
 
 
 def _note_frozen(number: object) -> None:

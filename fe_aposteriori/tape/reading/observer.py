@@ -5,7 +5,7 @@ something has written the field off the tape.
 """
 
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
@@ -31,26 +31,22 @@ from .events import (
     Input,
     Journal,
     Overwritten,
+    Rewritten,
 )
+from .lending import Ledger
 
 
 class Fingerprint(NamedTuple):
-    """Scaling or copying zeros leaves no trace in them, so for those it counts the ``writes``."""
+    """A write may leave the values as they are here, and not at another control.
+
+    So it counts the user's ``edits``, and for a field of zeros all other ``writes`` too.
+    """
 
     checksum: float
     is_uniform: bool
-    writes: float = 0.0
-
-
-def _fingerprint(field: Field, counts_writes: bool = True) -> Fingerprint:
-    """The same on all ranks."""
-    values = np.ascontiguousarray(view(field))
-    own = [zlib.crc32(values.data), values.any(), (values != values[:1]).any()]
-    checksum, is_nonzero, varies = global_sum(field.comm, np.array(own, dtype=float))
-    writes = 0.0
-    if counts_writes and not is_nonzero and isinstance(field.dat, op2.Dat):
-        writes = global_sum(field.comm, float(field.dat.dat_version))
-    return Fingerprint(checksum, not varies, writes)
+    is_zero: bool
+    edits: float
+    writes: float
 
 
 def _is_field(item: object) -> bool:
@@ -67,6 +63,7 @@ class Observer:
     def __init__(self, journal: Journal) -> None:
         self.journal = journal
         self._pending: list[Event] = []
+        self._ledger, self._is_recording = Ledger(), False
         self._fingerprints: dict[BlockVariable, Fingerprint] = {}
         # The variables whose fingerprints rest on each piece of memory.
         self._sharing: dict[int, dict[int, BlockVariable]] = {}
@@ -76,6 +73,20 @@ class Observer:
         self._constants_in: dict[int, tuple[object, list[fd.Constant]]] = {}
         self._before: dict[BlockVariable, Array] = {}
         self._being_written: set[int] = set()
+
+    def _fingerprint(self, field: Field, counts_writes: bool = True) -> Fingerprint:
+        """The same on all ranks."""
+        values = np.ascontiguousarray(view(field))
+        own = [zlib.crc32(values.data), values.any(), (values != values[:1]).any()]
+        own += [self._ledger.edits(field), self._ledger.other_writes(field)]
+        checksum, is_nonzero, varies, edits, writes = global_sum(field.comm, np.array(own, float))
+        writes = 1 + writes if counts_writes and not is_nonzero else 0.0
+        return Fingerprint(checksum, not varies, not is_nonzero, edits, writes)
+
+    def lend(self, dat: op2.Dat, opened: Callable[[], Array]) -> Array:
+        """The values that the user has asked for through ``.data``."""
+        is_watched = self._is_recording and id(dat) in self._sharing
+        return self._ledger.lend(dat, opened) if is_watched else opened()
 
     def note(self, event: Event) -> None:
         self._pending.append(event)
@@ -90,7 +101,7 @@ class Observer:
         sharing = (self._sharing.get(each, {}).values() for each in _memory_of(field))
         for source in sorted({s for own in sharing for s in own}, key=lambda s: s.output.count()):
             if source is source.output.block_variable:
-                self._fingerprints[source] = _fingerprint(source.output, counts_writes)
+                self._fingerprints[source] = self._fingerprint(source.output, counts_writes)
 
     def look_at(self, field: Field) -> None:
         """Note it if the field is no longer what the tape takes it for."""
@@ -98,12 +109,12 @@ class Observer:
         known = self._fingerprints.get(source)
         if known is None or not self._being_written.isdisjoint(_memory_of(field)):
             return
-        now = _fingerprint(field, counts_writes=bool(known.writes))
+        now = self._fingerprint(field, counts_writes=bool(known.writes))
         self._fingerprints[source] = now
         if now.checksum != known.checksum:
             self.note(Overwritten(source, to_array(field)))
-        elif now.writes != known.writes:
-            self.note(Overwritten(source, None))
+        elif (now.edits, now.writes) != (known.edits, known.writes):
+            self.note(Rewritten(source, now.is_zero))
 
     def _read_field(self, source: BlockVariable) -> bool:
         """Whether it is new to the tape."""
@@ -111,7 +122,7 @@ class Observer:
         if source in self._fingerprints:
             self.look_at(field)
             return False
-        fingerprint = _fingerprint(field)
+        fingerprint = self._fingerprint(field)
         self._remember(source, fingerprint)
         is_being_written = source in self._before
         values = self._before[source] if is_being_written else to_array(field)
@@ -150,8 +161,7 @@ class Observer:
         """A linear solve's block drops it, though its round-off or its tolerance depends on it."""
         if field is None or not _is_field(field) or stock.wholes_of(field):
             return
-        if field.block_variable not in self._fingerprints:
-            self._read_field(field.block_variable)
+        if self._read_field(field.block_variable):
             self.note(FieldRead(field.block_variable))
 
     def _constants_of(self, symbolic: ufl.BaseForm | ufl.classes.Expr) -> list[fd.Constant]:
@@ -185,6 +195,7 @@ class Observer:
 
     def enter(self, entry: Entry) -> None:
         entry.events, self._pending = self._pending, []
+        self._is_recording = True
         self.journal.entries.append(entry)
         with suppress(AttributeError):  # A block with __slots__ is found through the others.
             setattr(entry.block, JOURNAL, self.journal)
@@ -197,7 +208,7 @@ class Observer:
         if isinstance(item, fd.Constant):
             self._use(item, to_array(item))
         elif _is_field(item):
-            fingerprint = _fingerprint(item, not is_ours)
+            fingerprint = self._fingerprint(item, not is_ours)
             if len(item.function_space()) > 1 or stock.wholes_of(item):
                 self.accept(item, not is_ours)
             self._remember(source, fingerprint)
@@ -224,4 +235,4 @@ class Observer:
 
     def end(self) -> None:
         self.journal.at_end |= {key: to_array(each) for key, each in self._just_used.items()}
-        self._just_used = {}
+        self._just_used, self._is_recording = {}, False

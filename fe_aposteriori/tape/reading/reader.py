@@ -32,6 +32,7 @@ from . import stock
 from .amendments import Amended
 from .conversion import Kept, checkpoint_of, space_of
 from .events import Entry
+from .frozen_matrices import CANNOT_FOLLOW, Assembly, lag_of, matrix_terminals
 from .history import Doubt, Versions, name_of, part_slice, present_values
 from .witnesses import Witness, Witnesses
 
@@ -66,6 +67,7 @@ class Reader(Amended):
         self.constants_in_stock_forms: dict[Variable, fd.Constant] = {}
         self._witnesses = Witnesses(self.variables, is_replayed or restart is not None)
         self._stock_solves, self._solves = stock.Solves(blocks), dict[int, Solve]()
+        self._assemblies: dict[int, Assembly] = {}
         self._conditions: dict[BlockVariable, Block] = {}
         self.snapshots: dict[int, Versions] = {}
         self._moves = Counter(mesh for block in blocks if (mesh := _moved_by(block)))
@@ -385,10 +387,29 @@ class Reader(Amended):
             solve = prepare(self.library, problem, found.loads, found.reads_old)
             if key:
                 self._solves[key] = solve
+                self._assemblies[key] = Assembly(problem, matrix_terminals(problem))
         for source in self._sources(block)[1]:
             if not isinstance(source.output, fd.MeshGeometry | fd.Constant):
                 self.in_block.setdefault(id(source.output), source)
-        return self.solved(solve)
+        return self.solved(self._with_kept_matrix(solve, self._assemblies[key]) if key else solve)
+
+    def _with_kept_matrix(self, solve: Solve, assembly: Assembly) -> Solve:
+        """The same solve, unless its solver has kept a matrix that is out of date."""
+        lag = lag_of(assembly.problem)
+        if lag == 1 and "keeps_matrix" not in self._keywords:
+            return solve
+        now = [self.guess(each) for each in assembly.terminals]
+        if assembly.held is None or (lag == 1 and not self._keywords["keeps_matrix"]):
+            assembly.held = now
+        if now == assembly.held:
+            return solve
+        if lag > 1:
+            raise Refusal(CANNOT_FOLLOW)
+        if assembly.stale is None:
+            assembly.stale = prepare(self.library, assembly.with_stand_ins(), solve.loads, False)
+        for stand_in, variable in zip(assembly.stand_ins or (), assembly.held):
+            self.hold(stand_in, variable, None)
+        return assembly.stale
 
 
 def _folded(source: Variable) -> Callable[[Array], Array]:

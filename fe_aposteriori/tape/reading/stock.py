@@ -214,7 +214,10 @@ def keywords_of(block: Block, caller: FrameType | None) -> dict[str, object]:
         return {name: given[name] for name in ("subset",) if given.get(name) is not None}
     if kind is firedrake_blocks.NonlinearVariationalSolveBlock:
         problem = local["problem"]
-        return {"form_compiler_parameters": problem.form_compiler_parameters, "Jp": problem.Jp}
+        found = {"form_compiler_parameters": problem.form_compiler_parameters, "Jp": problem.Jp}
+        if problem._constant_jacobian:
+            found["keeps_matrix"] = local["self"]._ctx._jacobian_assembled
+        return found
     if kind is firedrake_blocks.ProjectBlock:
         parameters = dict(given.get("form_compiler_parameters") or {})
         if given.get("quadrature_degree") is not None:

@@ -210,7 +210,7 @@ class Builder:
 
     def _unconstrained(self, variable: Variable) -> Variable:
         """Firedrake's pairing leaves out the constrained unknowns of a restricted space."""
-        if not any(part.boundary_set for part in variable.space):
+        if not any(part.boundary_set for part in variable.space or ()):
             return variable
         ones = fd.Function(variable.space)
         with ones.dat.vec_wo as vector:
