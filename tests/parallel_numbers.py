@@ -259,6 +259,34 @@ def shared_tape():
     yield fast(at), mean(Control(u).tape_value()), mean(stock.derivative(apply_riesz=True))
 
 
+def watched():
+    """What the tape drops at a zero control, where only some ranks hold the boundary."""
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(6), "CG", 1)
+    w, v, rate = fd.TrialFunction(V), fd.TestFunction(V), fd.Constant(1.0)
+
+    def cost(m):
+        u, old, bc = Function(V), Function(V).assign(m), fd.DirichletBC(V, 0.0, 1)
+        problem = fd.LinearVariationalProblem(
+            rate * w * v * dx, old * v * dx, u, bc, constant_jacobian=True
+        )
+        solver = fd.LinearVariationalSolver(problem)
+        for value in (1.0, 1.5):
+            rate.assign(value, annotate=False)
+            bc.set_value(Function(V).assign(value * m))
+            solver.solve()
+            assert np.isfinite(u.dat.data).all()
+            old.assign(u, subset=fd.DirichletBC(V, 0.0, 2).node_set)
+            fd.DirichletBC(V, 0.0, 2).apply(u)
+        return assemble(u**2 * dx)
+
+    m, at = Function(V), Function(V).assign(2.0)
+    with annotating():
+        functional = ReducedFunctional(cost(m), Control(m))
+    fast = fa.accelerate(functional)
+    np.testing.assert_allclose(float(fast(at)), cost(at), rtol=1e-9)
+    yield fast(at), fast.derivative().dat.norm
+
+
 def studies_of(analysis, bar, qoi, members=1):
     inputs = {"inflow": fa.Input(bar.inflow, bias=0.1, std=0.2)}
     errors = fa.Errors(data={"b": 0.05}, background=0.1)

@@ -18,6 +18,14 @@ from fe_aposteriori import interrupts
 TURNS = 6
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c():
+    """A shell has its background jobs ignore the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 class Diffusion:
     def __init__(self):
         V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)

@@ -8,7 +8,14 @@ from support import ROOT, run_python
 SCRIPT = ROOT / "tests" / "parallel_numbers.py"
 PARTS = ["heat", "own_script", "real_control", "refinement", "sphere", "ensemble"]
 PARTS += ["shared_factors", "shared_lu", "assembled_steps", "resumed"]
-PARTS += ["unmarked", "real_into_field", "learning", "shared_observations", "shared_tape"]
+PARTS += [
+    "unmarked",
+    "real_into_field",
+    "learning",
+    "shared_observations",
+    "shared_tape",
+    "watched",
+]
 OF_TERMS = ["own_terms", "terms_of_members"]
 
 

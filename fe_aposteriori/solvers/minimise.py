@@ -178,6 +178,8 @@ def _has_settled(history: list[tuple[float, float]], rtol: float) -> bool:
     After a start far off, the first gradient is so large that a share of it says nothing.
     """
     cost, gradient = history[-1]
+    if gradient <= rtol * np.sqrt(2 * abs(cost)):  # A new search from here would take no step.
+        return True
     fall = history[-2][0] - cost if len(history) > 1 else 0.0
     size = max(2 * abs(cost), 1.0)
     return fall <= ROUND_OFF * abs(cost) or (gradient**2 <= rtol * size and fall <= SETTLED * size)
