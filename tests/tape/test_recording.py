@@ -411,6 +411,14 @@ def test_a_state_of_zero_holds_the_round_off_of_an_earlier_run(is_object, parame
     assert_accelerates(script, np.zeros(3))
 
 
+def test_a_state_of_zero_holds_the_round_off_of_a_solve_that_it_does_not_need():
+    def script(r):
+        fd.solve(r.matrix() == r.forcing(), r.u, fd.DirichletBC(r.V, 0.31, 1))
+        return square(r.u.project(r.source * r.source))
+
+    assert_accelerates(script, np.zeros(3))
+
+
 def through_a_float(r):
     return step(r) * (1 + float(total(r.source)) ** 2)
 

@@ -10,7 +10,7 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ...exceptions import ModelFailure, TapeError, TrustWarning
-from ...fields.arrays import Array, Layout, Space
+from ...fields.arrays import Array, Layout, Space, local_size
 from ..reading.history import Doubt, name_of, present_values
 from ..reading.reader import Reader
 from ..reading.witnesses import Witness
@@ -25,7 +25,7 @@ TOLERANCE, OF_FIELDS = 1e-6, 1e-3
 # A gap is round-off if changing the inputs by this share makes one as large.
 JITTER = 1e-7
 # A solve leaves this share of its field's size everywhere, also where a wave has not arrived. Its
-# first guess may have been as large as any of the solutions, or what an earlier run has left.
+# first guess may have been as large as any of the solutions, or all that its field has held.
 SPREAD = 1e-13
 MOST_SINGLE_DOUBTS = 6
 KINDS_OF_DOUBT = ("refilled", "likely", "lost")
@@ -291,11 +291,11 @@ def _spread(sweeps: Sweeps, reader: Reader) -> dict[Space | None, Array]:
     for output, values in zip(outputs, sweeps.values_of(outputs)):
         solutions.setdefault(output.space, []).append(values)
     solved_for = {step.field for step in sweeps.needed if isinstance(step, SolveStep)}
-    for source, first in reader.journal.inputs.items():
-        if id(source.output) in solved_for:
-            solutions.setdefault(source.output.function_space(), []).append(first.values)
-    for space, values in reader.guesses:
-        solutions.setdefault(space, []).append(values)
+    for field in (each.item for key, each in reader.versions.items() if key in solved_for):
+        largest = reader.journal.largest.get(id(field))
+        if largest is not None and isinstance(field, fd.Function):
+            space = field.function_space()
+            solutions.setdefault(space, []).append(np.repeat(largest, [*map(local_size, space)]))
 
     def of_space(space: Space, values: list[Array]) -> Array:
         layout = Layout([space])

@@ -113,8 +113,6 @@ class Amended(History):
         # Each with how many steps and leaves came before it.
         self._converted: list[tuple[Converted, int, int]] = []
         self._boundaries: dict[object, Boundary] = {}
-        # What was written into states off the tape. A solve may leave its round-off.
-        self.guesses: list[tuple[Space, Array]] = []
         self.edited: set[Variable] = set()
 
     def data_in(self, bc: fd.DirichletBC) -> Data:
@@ -226,7 +224,6 @@ class Amended(History):
         before = self.variables[source]
         if before.varies:
             self._spoilt[source] = STATE_OVERWRITTEN
-            self.guesses.append((space_of(source.output), values))
         else:
             after = self.leaf(source.output, values)
             self._replace(source, after)

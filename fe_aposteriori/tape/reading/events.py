@@ -136,6 +136,8 @@ class Journal:
     ----------
     written_in_part
         The values of each result of a block that writes only a subset.
+    largest
+        By a field's identity, the largest value that each of its parts has held on this rank.
     at_end
         By its identity, what each Constant held at its last use, or when the next
         ``ReducedFunctional`` was made. A change after that is the user's update.
@@ -144,6 +146,7 @@ class Journal:
     entries: list[Entry] = field(default_factory=list)
     inputs: dict[BlockVariable, Input] = field(default_factory=dict)
     written_in_part: dict[BlockVariable, Array] = field(default_factory=dict)
+    largest: dict[int, Array] = field(default_factory=dict)
     at_end: dict[int, Array] = field(default_factory=dict)
 
     @staticmethod

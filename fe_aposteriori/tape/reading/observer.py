@@ -17,7 +17,7 @@ from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
 from tsfc.ufl_utils import extract_firedrake_constants
 
-from ...fields.arrays import Array, Field, global_sum, to_array, view
+from ...fields.arrays import Array, Field, global_sum, local_size, to_array, view
 from ...operators.boundary import Data, data_of
 from ...operators.slots import terminals_of
 from . import stock
@@ -77,7 +77,10 @@ class Observer:
     def _fingerprint(self, field: Field, counts_writes: bool = True) -> Fingerprint:
         """The same on all ranks."""
         values = np.ascontiguousarray(view(field))
-        own = [zlib.crc32(values.data), values.any(), (values != values[:1]).any()]
+        ends = np.cumsum([*map(local_size, field.function_space())])[:-1]
+        sizes = [abs(each).max(initial=0.0) for each in np.split(values, ends)]
+        self.journal.largest[id(field)] = np.fmax(self.journal.largest.get(id(field), 0.0), sizes)
+        own = [zlib.crc32(values.data), any(sizes), (values != values[:1]).any()]
         own += [self._ledger.edits(field), self._ledger.other_writes(field)]
         checksum, is_nonzero, varies, edits, writes = global_sum(field.comm, np.array(own, float))
         writes = 1 + writes if counts_writes and not is_nonzero else 0.0
