@@ -93,9 +93,6 @@ class Kept:
         dat = getattr(self._holder, "dat", None)
         return None if dat is None else dat.dat_version
 
-    def is_replaced(self, variable: BlockVariable) -> bool:
-        return _holder(variable) is not self._holder
-
     def values(self) -> Array | None:
         """None if it has been changed in place since, as ROL does to a control's."""
         changed = self._present_version() != self._version

@@ -163,13 +163,15 @@ def _package_of(frame: FrameType | None) -> str:
 
 
 def _data(dat: op2.Dat, opened: Callable[[op2.Dat], Array] = op2.Dat.data.fget) -> Array:
+    observer = getattr(get_working_tape().get_blocks(), JOURNAL, None)
+    if observer is None or not observer.is_watching(dat):
+        return opened(dat)
     frame = _caller()
     while frame is not None and frame.f_globals.get("__name__") in ACCESSORS:
         frame = frame.f_back
-    observer = getattr(get_working_tape().get_blocks(), JOURNAL, None)
-    if observer is None or _package_of(frame) != "user":
+    if _package_of(frame) != "user":
         return opened(dat)
-    return observer.lend(dat, lambda: opened(dat))
+    return observer.ledger.lend(dat, lambda: opened(dat))
 
 
 def _converter(frame: FrameType) -> str | None:

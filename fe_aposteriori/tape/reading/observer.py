@@ -5,7 +5,7 @@ something has written the field off the tape.
 """
 
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
@@ -63,7 +63,7 @@ class Observer:
     def __init__(self, journal: Journal) -> None:
         self.journal = journal
         self._pending: list[Event] = []
-        self._ledger, self._is_recording = Ledger(), False
+        self.ledger, self._is_recording = Ledger(), False
         self._fingerprints: dict[BlockVariable, Fingerprint] = {}
         # The variables whose fingerprints rest on each piece of memory.
         self._sharing: dict[int, dict[int, BlockVariable]] = {}
@@ -81,15 +81,14 @@ class Observer:
         sizes = [abs(each).max(initial=0.0) for each in np.split(values, ends)]
         self.journal.largest[id(field)] = np.fmax(self.journal.largest.get(id(field), 0.0), sizes)
         own = [zlib.crc32(values.data), any(sizes), (values != values[:1]).any()]
-        own += [self._ledger.edits(field), self._ledger.other_writes(field)]
+        own += [self.ledger.edits(field), self.ledger.other_writes(field)]
         checksum, is_nonzero, varies, edits, writes = global_sum(field.comm, np.array(own, float))
+        # Zero stands for "not counted", so the count starts at one.
         writes = 1 + writes if counts_writes and not is_nonzero else 0.0
         return Fingerprint(checksum, not varies, not is_nonzero, edits, writes)
 
-    def lend(self, dat: op2.Dat, opened: Callable[[], Array]) -> Array:
-        """The values that the user has asked for through ``.data``."""
-        is_watched = self._is_recording and id(dat) in self._sharing
-        return self._ledger.lend(dat, opened) if is_watched else opened()
+    def is_watching(self, dat: op2.Dat) -> bool:
+        return self._is_recording and id(dat) in self._sharing
 
     def note(self, event: Event) -> None:
         self._pending.append(event)
